@@ -1,0 +1,1 @@
+"""Bayesian deblurring of very large images, with per-pixel uncertainty."""

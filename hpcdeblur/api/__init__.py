@@ -1,0 +1,1 @@
+"""The public functions: they read users' arguments and join the layers below."""

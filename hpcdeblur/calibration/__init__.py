@@ -1,0 +1,1 @@
+"""Estimate the PSF and the precisions from data."""

@@ -1,0 +1,1 @@
+"""Run a chain: the Dask graph, the driver loop, clusters and SLURM."""

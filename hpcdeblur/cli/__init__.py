@@ -1,0 +1,30 @@
+"""The command line: parse arguments, call the public API, print.
+
+A command imports what it needs only when it runs, so that ``--help`` and ``status`` are quick.
+"""
+
+import logging
+import sys
+
+import typer
+
+from hpcdeblur.errors import HpcdeblurError
+
+app = typer.Typer(
+    help="Bayesian deblurring of very large images, with per-pixel uncertainty.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def main() -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("hpcdeblur")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        app()
+    except HpcdeblurError as error:
+        sys.exit(f"Error: {error}")

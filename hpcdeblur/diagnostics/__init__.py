@@ -1,0 +1,1 @@
+"""Judge a chain: autocorrelation times, effective sample size and R-hat."""

@@ -1,0 +1,1 @@
+"""The statistical model: blur, priors, boundaries and the posterior."""

@@ -1,0 +1,100 @@
+"""Convolution with the PSF under each boundary rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcdeblur.model.fourier import fast_shape, filtered, first
+from hpcdeblur.model.kernel import Kernel, transfer
+from hpcdeblur.model.types import Array, Boundary, Region, Shape
+
+
+@dataclass(frozen=True)
+class Blur:
+    """The matrix-free operator ``A``, from a scene to an image of ``data_shape``.
+
+    Both directions keep their argument's precision, float32 or float64.
+
+    Notes
+    -----
+    With a PSF ``a`` of width ``k``, on each axis ``(A x)[i] = Σ_j a[j] x̃[i + k − 1 − j]``,
+    which is SciPy's ``"valid"`` convolution of ``x̃``. Under ``extended``, ``x̃`` is the scene
+    itself, ``k − 1`` larger than the data. Otherwise the scene has the data's shape and ``x̃``
+    continues it by ``(k − 1) // 2`` pixels before and ``k // 2`` after, so the PSF's centre is
+    index ``k // 2``. The adjoint is the ``"full"`` correlation, folded back onto the scene.
+    """
+
+    kernel: Kernel
+    data_shape: Shape
+    boundary: Boundary = "extended"
+
+    @property
+    def margins(self) -> tuple[Shape, Shape]:
+        """Pixels outside the frame whose light enters it: (before, after) on each axis."""
+        rows, columns = (((k - 1) // 2, k // 2) for k in self.kernel.shape)
+        return rows, columns
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the unknown scene."""
+        return self._extended_shape if self.boundary == "extended" else self.data_shape
+
+    @property
+    def frame(self) -> Region:
+        """The part of the scene that lies on the data's pixels."""
+        return self._inner if self.boundary == "extended" else first(self.data_shape)
+
+    def extend(self, image: Array) -> Array:
+        """A scene that continues an image of the data's shape, as a first guess."""
+        return np.pad(image, self.margins, "edge") if self.boundary == "extended" else image.copy()
+
+    def forward(self, scene: Array) -> Array:
+        """``A x``."""
+        if self.boundary == "periodic":
+            return self._circular(scene, conjugate=False)
+        if self.boundary != "extended":
+            reflect = self.boundary == "reflect"
+            scene = np.pad(scene, self.margins, "symmetric" if reflect else "constant")
+        torus = fast_shape(self._extended_shape)
+        response = transfer(self.kernel, torus, scene.dtype, self._last)
+        return filtered(scene, response, torus, first(self.data_shape))
+
+    def adjoint(self, image: Array) -> Array:
+        """``Aᵀ y``."""
+        if self.boundary == "periodic":
+            return self._circular(image, conjugate=True)
+        torus = fast_shape(self._extended_shape)
+        response = transfer(Kernel(self.kernel.values[::-1, ::-1]), torus, image.dtype)
+        spread = filtered(image, response, torus, first(self._extended_shape))
+        if self.boundary == "reflect":
+            return _fold(_fold(spread, self.margins[0]).T, self.margins[1]).T
+        return spread[self._inner] if self.boundary == "zero" else spread
+
+    @property
+    def _last(self) -> Shape:
+        return self.kernel.shape[0] - 1, self.kernel.shape[1] - 1
+
+    @property
+    def _extended_shape(self) -> Shape:
+        return self.data_shape[0] + self._last[0], self.data_shape[1] + self._last[1]
+
+    @property
+    def _inner(self) -> Region:
+        (top, _), (left, _) = self.margins
+        return slice(top, top + self.data_shape[0]), slice(left, left + self.data_shape[1])
+
+    def _circular(self, image: Array, conjugate: bool) -> Array:
+        centre = self.margins[0][1], self.margins[1][1]
+        response = transfer(self.kernel, self.data_shape, image.dtype, centre)
+        response = response.conj() if conjugate else response
+        return filtered(image, response, self.data_shape, first(self.data_shape))
+
+
+def _fold(padded: Array, margin: Shape) -> Array:
+    """The adjoint of symmetric padding along the first axis."""
+    before, size = margin[0], len(padded) - sum(margin)
+    source = np.pad(np.arange(size), margin, "symmetric")
+    folded = padded[before : before + size].copy()
+    for row in (*range(before), *range(before + size, len(padded))):
+        folded[source[row]] += padded[row]
+    return folded

@@ -1,0 +1,45 @@
+"""Two-dimensional real FFTs that skip the rows known to be zero or unwanted."""
+
+import numpy as np
+from scipy import fft
+
+from hpcdeblur.model.types import Array, Region, Shape
+
+
+def fast_shape(shape: Shape) -> Shape:
+    """The smallest shape at least this large on which FFTs are quick."""
+    return fft.next_fast_len(shape[0], real=True), fft.next_fast_len(shape[1], real=True)
+
+
+def to_spectrum(image: Array, shape: Shape) -> Array:
+    """``rfft2`` of the image, padded with zeros to ``shape``."""
+    return fft.fft(fft.rfft(image, shape[1], axis=1), shape[0], axis=0, overwrite_x=True)
+
+
+def from_spectrum(spectrum: Array, shape: Shape, keep: Region) -> Array:
+    """``irfft2(spectrum, shape)[keep]``. Overwrites the spectrum."""
+    rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[keep[0]]
+    return fft.irfft(rows, shape[1], axis=1)[:, keep[1]]
+
+
+def filtered(image: Array, response: Array, shape: Shape, keep: Region) -> Array:
+    """Multiply the image's spectrum on a torus of ``shape``, and return the part ``keep``."""
+    spectrum = to_spectrum(image, shape)
+    spectrum *= response
+    return from_spectrum(spectrum, shape, keep)
+
+
+def first(shape: tuple[int, ...]) -> Region:
+    """The region of this shape that starts at index zero."""
+    return slice(0, shape[0]), slice(0, shape[1])
+
+
+def second_difference(frequencies: Array) -> Array:
+    """The response of the stencil (−1, 2, −1) at frequencies given in cycles per pixel."""
+    return 4 * np.sin(np.pi * frequencies) ** 2
+
+
+def laplacian_response(shape: Shape) -> Array:
+    """The eigenvalues of the periodic ``L``, laid out as ``rfft2`` does."""
+    rows, columns = fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])
+    return second_difference(rows)[:, None] + second_difference(columns)

@@ -1,0 +1,22 @@
+"""Type names that every layer shares."""
+
+from typing import Any, Literal, Protocol
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, int]
+Region = tuple[slice, slice]
+Boundary = Literal["extended", "reflect", "periodic", "zero"]
+
+
+class Sliceable(Protocol):
+    """An array that may be too large to hold: slicing it reads that part as a NumPy array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...

@@ -1,0 +1,1 @@
+"""Show a result: figures, the HTML page and the movie."""

@@ -1,0 +1,1 @@
+"""The block Gibbs sampler: tiling, block updates, precision draws and moments."""

@@ -1,0 +1,59 @@
+"""Preconditioned conjugate gradients on images."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcdeblur.model.types import Array
+
+Operator = Callable[[Array], Array]
+
+
+class SolveInfo(NamedTuple):
+    iterations: int
+    converged: bool
+
+
+def inner(first: Array, second: Array) -> float:
+    """The inner product of two images.
+
+    BLAS is avoided on purpose: its sums depend on the number of threads.
+    """
+    return float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+
+
+def conjugate_gradients(
+    apply: Operator,
+    rhs: Array,
+    precondition: Operator,
+    *,
+    absolute: float = 0.0,
+    relative: float = 0.0,
+    max_iterations: int = 2000,
+) -> tuple[Array, SolveInfo]:
+    """Solve ``H x = rhs`` from zero, for a symmetric positive definite ``H``.
+
+    SciPy's version stops on the size of the residual, which says little about the error when
+    ``H`` is ill conditioned. This one stops when ``√(rᵀ M⁻¹ r)``, its estimate of the error's
+    norm ``√(eᵀ H e)``, falls to ``absolute``, or to ``relative`` times its first value.
+    """
+    solution, residual = np.zeros_like(rhs), rhs.copy()
+    direction = np.array(precondition(residual))
+    energy = inner(residual, direction)
+    goal = max(absolute**2, relative**2 * energy)
+    for iteration in range(max_iterations):
+        if energy <= goal:
+            return solution, SolveInfo(iteration, energy >= -goal)
+        image = apply(direction)
+        curvature = inner(direction, image)
+        if not curvature > 0:
+            return solution, SolveInfo(iteration, False)
+        step = energy / curvature
+        solution += step * direction
+        residual -= step * image
+        smoothed = precondition(residual)
+        energy, previous = inner(residual, smoothed), energy
+        direction *= energy / previous
+        direction += smoothed
+    return solution, SolveInfo(max_iterations, abs(energy) <= goal)

@@ -1,0 +1,1 @@
+"""The Zarr layout of a run, and its checkpoints."""

@@ -1,0 +1,72 @@
+"""Dense matrices built from SciPy alone: the independent answer for every numerical test."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+BOUNDARIES = ("extended", "reflect", "periodic", "zero")
+
+
+def lopsided_psf(shape=(4, 5), seed=0):
+    """A PSF with no symmetry and one slightly negative value."""
+    psf = np.random.default_rng(seed).uniform(0.1, 1, shape) ** 2
+    psf *= np.linspace(1, 3, shape[0])[:, None] * np.linspace(2, 1, shape[1])
+    if psf.size > 2:
+        psf[0, -1] = -0.03
+    return psf / psf.sum()
+
+
+def matrix(operator, shape):
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.array([np.ravel(operator(unit)) for unit in units]).T
+
+
+def scene_shape(psf, shape, boundary):
+    return tuple(np.add(shape, psf.shape) - 1) if boundary == "extended" else tuple(shape)
+
+
+def blur_matrix(psf, shape, boundary="extended"):
+    if boundary == "extended":
+        return matrix(
+            lambda x: signal.convolve2d(x, psf, "valid"), scene_shape(psf, shape, boundary)
+        )
+    mode = {"reflect": "reflect", "periodic": "wrap", "zero": "constant"}[boundary]
+    return matrix(lambda x: ndimage.convolve(x, psf, mode=mode), shape)
+
+
+def difference_matrix(shape, boundary="extended"):
+    """Rows are the vertical differences, then the horizontal ones."""
+
+    def line(n):
+        if boundary == "periodic":
+            return np.roll(np.eye(n), 1, axis=1) - np.eye(n)
+        return np.diff(np.eye(n + 2)[:, 1:-1] if boundary == "zero" else np.eye(n), axis=0)
+
+    rows, columns = shape
+    return np.vstack([np.kron(line(rows), np.eye(columns)), np.kron(np.eye(rows), line(columns))])
+
+
+class DensePosterior:
+    """``noise_sd`` is a number or a map, and NaN in ``data`` marks a pixel without data."""
+
+    def __init__(self, data, psf, noise_sd, prior_precision, boundary="extended", weights=None):
+        self.shape = scene_shape(psf, data.shape, boundary)
+        self.blur = blur_matrix(psf / psf.sum(), data.shape, boundary)
+        self.differences = difference_matrix(self.shape, boundary)
+        noise = np.where(np.isnan(data), 0, 1 / np.square(noise_sd)).ravel()
+        stiffness = 1.0 if weights is None else np.concatenate([w.ravel() for w in weights])
+        self.precision = (self.blur.T * noise) @ self.blur
+        self.precision += prior_precision * (self.differences.T * stiffness) @ self.differences
+        self.covariance = np.linalg.inv(self.precision)
+        rhs = self.blur.T @ (noise * np.nan_to_num(data).ravel())
+        self.scene_mean = np.linalg.solve(self.precision, rhs).reshape(self.shape)
+        start = [(n - m) // 2 for n, m in zip(self.shape, data.shape, strict=True)]
+        self.frame = tuple(slice(s, s + m) for s, m in zip(start, data.shape, strict=True))
+        self.mean = self.scene_mean[self.frame]
+        self.sd = np.sqrt(np.diag(self.covariance)).reshape(self.shape)[self.frame]
+
+    def whiten(self, draws):
+        """Draws of the frame's pixels, as rows that are standard normal if the draws are exact."""
+        inside = np.arange(len(self.covariance)).reshape(self.shape)[self.frame].ravel()
+        values, vectors = np.linalg.eigh(self.covariance[np.ix_(inside, inside)])
+        root = (vectors / np.sqrt(values)) @ vectors.T
+        return (np.asarray(draws) - self.mean).reshape(len(draws), -1) @ root
