@@ -1,0 +1,94 @@
+"""A bounded sample of tiles that stands for an image of any size."""
+
+import math
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.types import Array, Region, Shape, Sliceable
+
+#: An image of up to this many pixels is used whole, and a larger one gives this many.
+PIXEL_BUDGET = 1 << 20
+
+# Steps of 1/g and 1/g², with g³ = g + 1, fill a square evenly and never fall into a lattice
+# that a periodic test pattern could hide behind (Roberts's R2 sequence).
+_STEPS = (0.7548776662466927, 0.5698402909980532)
+
+
+class Tile(NamedTuple):
+    """Float64 values with NaN where there is no data, and their noise SDs if those are known."""
+
+    region: Region
+    values: Array
+    noise_sd: Array | None
+
+
+def read_tile(data: Sliceable, noise_map: Sliceable | None, region: Region) -> Tile:
+    values = np.array(data[region], dtype=np.float64)
+    usable = np.isfinite(values)
+    noise_sd = None
+    if noise_map is not None:
+        noise_sd = np.array(noise_map[region], dtype=np.float64)
+        usable &= np.isfinite(noise_sd) & (noise_sd > 0)
+    values[~usable] = np.nan
+    return Tile(region, values, noise_sd)
+
+
+def sample_tiles(
+    data: Sliceable, noise_map: Sliceable | None, side: int, budget: int = PIXEL_BUDGET
+) -> list[Tile]:
+    """Tiles of one shape, at least ``side`` wide if the image is, with about ``budget`` pixels.
+
+    Empty and constant tiles say nothing about noise or detail, and others take their place.
+    """
+    shape = data.shape[0], data.shape[1]
+    if math.prod(shape) <= budget:
+        regions, wanted = _partition(shape, side), budget
+    else:
+        size = min(side, shape[0]), min(side, shape[1])
+        wanted = max(budget // math.prod(size), 4)
+        regions = islice(_scatter(shape, size), 8 * wanted)
+    tiles, any_data = [], False
+    for region in regions:
+        tile = read_tile(data, noise_map, region)
+        known = tile.values[~np.isnan(tile.values)]
+        any_data |= known.size > 0
+        if known.size and np.ptp(known) > 0:
+            tiles.append(tile)
+        if len(tiles) == wanted:
+            break
+    if not any_data:
+        raise InputError(
+            "Found no usable pixels to estimate from: they are masked or not finite. "
+            "Check the image and its mask."
+        )
+    if not tiles:
+        raise InputError(
+            "The image is constant wherever it was examined, so its noise and detail cannot be "
+            "estimated. Check the file, or give both the noise SD and the prior precision."
+        )
+    return tiles
+
+
+def _partition(shape: Shape, side: int) -> Iterator[Region]:
+    """Equal tiles that cover the image, overlapping by a pixel where they do not divide it."""
+    axes = []
+    for length in shape:
+        parts = max(length // side, 1)
+        size = math.ceil(length / parts)
+        starts = np.linspace(0, length - size, parts).round().astype(int).tolist()
+        axes.append([slice(start, start + size) for start in starts])
+    return ((rows, columns) for rows in axes[0] for columns in axes[1])
+
+
+def _scatter(shape: Shape, size: Shape) -> Iterator[Region]:
+    """An endless sequence of regions, any leading part of which is spread over the image."""
+    for index in count():
+        top, left = (
+            int((0.5 + index * step) % 1 * (length - width + 1))
+            for step, length, width in zip(_STEPS, shape, size, strict=True)
+        )
+        yield slice(top, top + size[0]), slice(left, left + size[1])
