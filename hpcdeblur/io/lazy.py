@@ -1,0 +1,94 @@
+"""Arrays that are read or computed only when sliced."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from hpcdeblur.io.stack import check_length
+from hpcdeblur.model.types import Array, Sliceable
+
+Box = tuple[slice, ...]
+
+_BAND_PIXELS = 1 << 21
+_MAPPED_BYTES = 32 << 20
+
+
+class LazyArray:
+    """NumPy's basic indexing on top of ``read``, which is given a plain slice for each axis."""
+
+    def __init__(self, shape: Sequence[int], dtype: DTypeLike, read: Callable[[Box], Any]) -> None:
+        self.shape = tuple(int(n) for n in shape)
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.ndim = len(self.shape)
+        self._read = read
+
+    def __getitem__(self, key: Any, /) -> Array:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        gap = next((i for i, part in enumerate(parts) if part is Ellipsis), len(parts))
+        del parts[gap : gap + 1]
+        parts[gap:gap] = [slice(None)] * (self.ndim - len(parts))
+        box, within = [], []
+        for part, length in zip(parts, self.shape, strict=True):
+            picked = range(length)[part if isinstance(part, slice) else operator.index(part)]
+            span = picked if isinstance(picked, range) else range(picked, picked + 1)
+            low, high = sorted((span[0], span[-1])) if span else (0, -1)
+            box.append(slice(low, high + 1))
+            within.append(slice(None, None, span.step) if isinstance(picked, range) else 0)
+        shape = box_shape(tuple(box))
+        values = self._read(tuple(box)) if all(shape) else np.empty(shape)
+        return np.asarray(values, dtype=self.dtype)[tuple(within)]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype=dtype)
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in box)
+
+
+def row_bands(rows: slice, width: int) -> Iterator[slice]:
+    """Split rows into bands that are small enough to hold several times over."""
+    step = max(1, _BAND_PIXELS // max(width, 1))
+    for start in range(rows.start, rows.stop, step):
+        yield slice(start, min(start + step, rows.stop))
+
+
+def pieces(array: Sliceable) -> Iterator[tuple[tuple[Any, ...], Array]]:
+    """The index and values of each band of each plane, in storage order."""
+    if len(array.shape) == 1:
+        yield (slice(None),), np.asarray(array[:])
+        return
+    *frames, rows, columns = array.shape
+    for frame in np.ndindex(*frames):
+        for band in row_bands(slice(0, rows), columns):
+            key = (*frame, band, slice(0, columns))
+            yield key, np.asarray(array[key])
+
+
+def transposed(array: Sliceable) -> LazyArray:
+    """The array with its axes reversed, for files that are stored column by column."""
+    return LazyArray(array.shape[::-1], array.dtype, lambda box: array[box[::-1]].T)
+
+
+def on_disk(path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike) -> LazyArray:
+    """An uncompressed C-ordered array that starts at byte ``offset`` of a file."""
+    stored = np.dtype(dtype)
+    check_length(path, offset + math.prod(shape) * stored.itemsize)
+    path = path.absolute()
+
+    def read(box: Box) -> Array:
+        # Touched pages count as resident memory until unmapped, so map a slab at a time.
+        values = np.empty(box_shape(box), stored.newbyteorder("="))
+        axis = next((i for i, n in enumerate(values.shape) if n > 1), 0)
+        step = max(1, _MAPPED_BYTES // (math.prod(shape[axis + 1 :]) * stored.itemsize))
+        for start in range(0, values.shape[axis], step):
+            slab = (*[slice(None)] * axis, slice(start, start + step))
+            values[slab] = np.memmap(path, stored, "r", offset, tuple(shape))[box][slab]
+        return values
+
+    return LazyArray(shape, stored, read)

@@ -1,0 +1,111 @@
+"""What every format's reader returns, and the checks that they share."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpcdeblur.errors import HpcdeblurError, InputError
+from hpcdeblur.model.types import Sliceable
+
+log = logging.getLogger(__name__)
+
+Metadata = dict[str, Any]
+
+RGB = ("r", "g", "b")
+MAX_WHOLE_BYTES = 8 << 30
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An array of any number of axes, not yet read.
+
+    ``axes`` has a letter for each: Y for rows, X for columns, C for channels and any other for
+    frames. It is empty if the file does not say. ``channels`` names the channels that count,
+    and so leaves out alpha.
+    """
+
+    values: Sliceable
+    axes: str = ""
+    channels: tuple[str, ...] = ()
+    metadata: Metadata = field(default_factory=dict)
+
+
+def axes_from_names(names: Sequence[Any]) -> str:
+    """Axis letters from dimension names, or nothing unless they tell rows and columns."""
+    letters = {"y": "Y", "row": "Y", "x": "X", "column": "X", "col": "X"}
+    letters |= dict.fromkeys(("c", "channel", "band", "rgb", "colour", "color"), "C")
+    axes = "".join(letters.get(str(name).lower(), "F") for name in names)
+    in_order = axes.count("Y") == axes.count("X") == 1 and axes.index("Y") < axes.index("X")
+    return axes if in_order and axes.count("C") <= 1 else ""
+
+
+def describe_shape(shape: Sequence[int]) -> str:
+    return "×".join(str(n) for n in shape) or "a single number"
+
+
+def choose(path: Path, name: str | None, shapes: Mapping[str, Sequence[int]]) -> str:
+    """The array that ``name`` picks in a container, or else its only image."""
+    images = [key for key, shape in shapes.items() if sum(n > 1 for n in shape) >= 2]
+    candidates = images or [key for key, shape in shapes.items() if math.prod(shape) > 1]
+    candidates = candidates or list(shapes)
+    if not candidates:
+        raise InputError(f"{path} holds no image or other array of numbers.")
+    if name is None and len(candidates) == 1:
+        return candidates[0]
+    if name is not None:
+        alike = [key for key in shapes if key.strip("/").lower() == name.strip("/").lower()]
+        if name in shapes or len(alike) == 1:
+            return name if name in shapes else alike[0]
+    listing = ", ".join(f"{key} ({describe_shape(shapes[key])})" for key in candidates[:12])
+    if len(candidates) > 12:
+        listing += f" and {len(candidates) - 12} more"
+    problem = "holds several arrays" if name is None else f"has no array {name!r}. It holds"
+    raise InputError(
+        f"{path} {problem}: {listing}.\nPick one with FILE:NAME, such as {path}:{candidates[0]}"
+    )
+
+
+def refuse_name(path: Path, name: str | None) -> None:
+    """For formats that hold a single array."""
+    if name is not None:
+        raise InputError(f"{path} holds one unnamed array, so leave out ':{name}'.")
+
+
+def check_whole(label: object, shape: Sequence[int], itemsize: int) -> None:
+    """Refuse, before allocating, an array that is too large to be read in one piece."""
+    if math.prod(shape) * itemsize > MAX_WHOLE_BYTES:
+        raise InputError(
+            f"{label} ({describe_shape(shape)}) would have to be read whole, and is over the limit "
+            f"of {MAX_WHOLE_BYTES >> 30} GiB for that. Save it as Zarr, HDF5, .npy or tiled TIFF."
+        )
+
+
+def check_length(path: Path, needed: int) -> None:
+    """Refuse a file that ends before the data that its header promises."""
+    size = path.stat().st_size
+    if size < needed:
+        raise InputError(f"{path} is cut off: it has {size:,} of {needed:,} bytes. Copy it again.")
+
+
+def note_inverted(path: Path) -> None:
+    log.info("%s is marked to be shown with white at zero. Its stored values are used.", path)
+
+
+@contextmanager
+def reading(label: object) -> Iterator[None]:
+    """Turn whatever a format's library raises on a damaged file into a short message."""
+    try:
+        yield
+    except (HpcdeblurError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"You have no permission to read {label}.") from error
+    except Exception as error:
+        detail = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+        raise InputError(
+            f"Cannot read {label}, which may be damaged or cut off: {detail}"
+        ) from error
