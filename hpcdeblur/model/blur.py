@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcdeblur.model.fourier import fast_shape, filtered, first
+from hpcdeblur.model.fourier import fast_shape, filtered
 from hpcdeblur.model.kernel import Kernel, transfer
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Boundary, Region, Shape
 
 
@@ -42,7 +43,7 @@ class Blur:
     @property
     def frame(self) -> Region:
         """The part of the scene that lies on the data's pixels."""
-        return self._inner if self.boundary == "extended" else first(self.data_shape)
+        return self._inner if self.boundary == "extended" else whole(self.data_shape)
 
     def extend(self, image: Array) -> Array:
         """A scene that continues an image of the data's shape, as a first guess."""
@@ -57,7 +58,7 @@ class Blur:
             scene = np.pad(scene, self.margins, "symmetric" if reflect else "constant")
         torus = fast_shape(self._extended_shape)
         response = transfer(self.kernel, torus, scene.dtype, self._last)
-        return filtered(scene, response, torus, first(self.data_shape))
+        return filtered(scene, response, torus, whole(self.data_shape))
 
     def adjoint(self, image: Array) -> Array:
         """``Aᵀ y``."""
@@ -65,7 +66,7 @@ class Blur:
             return self._circular(image, conjugate=True)
         torus = fast_shape(self._extended_shape)
         response = transfer(Kernel(self.kernel.values[::-1, ::-1]), torus, image.dtype)
-        spread = filtered(image, response, torus, first(self._extended_shape))
+        spread = filtered(image, response, torus, whole(self._extended_shape))
         if self.boundary == "reflect":
             return _fold(_fold(spread, self.margins[0]).T, self.margins[1]).T
         return spread[self._inner] if self.boundary == "zero" else spread
@@ -87,7 +88,7 @@ class Blur:
         centre = self.margins[0][1], self.margins[1][1]
         response = transfer(self.kernel, self.data_shape, image.dtype, centre)
         response = response.conj() if conjugate else response
-        return filtered(image, response, self.data_shape, first(self.data_shape))
+        return filtered(image, response, self.data_shape, whole(self.data_shape))
 
 
 def _fold(padded: Array, margin: Shape) -> Array:

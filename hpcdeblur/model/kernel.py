@@ -46,6 +46,8 @@ class Kernel:
         self.values = np.array(values, dtype=np.float64, order="C")
         self.values.flags.writeable = False
         self.shape: Shape = self.values.shape
+        #: How far ``H`` couples pixels: ``k − 1`` through the blur, and 1 through the prior.
+        self.reach: Shape = max(self.shape[0] - 1, 1), max(self.shape[1] - 1, 1)
         self._key = (self.shape, self.values.tobytes())
 
     def __hash__(self) -> int:

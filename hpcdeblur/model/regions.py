@@ -1,0 +1,36 @@
+"""Arithmetic on rectangles, each a pair of slices with explicit bounds."""
+
+from hpcdeblur.model.types import Region, Shape
+
+
+def whole(shape: tuple[int, ...]) -> Region:
+    return slice(0, shape[0]), slice(0, shape[1])
+
+
+def extent(region: Region) -> Shape:
+    return region[0].stop - region[0].start, region[1].stop - region[1].start
+
+
+def is_empty(region: Region) -> bool:
+    return min(extent(region)) <= 0
+
+
+def grow(region: Region, by: Shape) -> Region:
+    rows, columns = (slice(p.start - n, p.stop + n) for p, n in zip(region, by, strict=True))
+    return rows, columns
+
+
+def intersect(first: Region, second: Region) -> Region:
+    rows, columns = (
+        slice(max(a.start, b.start), max(a.start, b.start, min(a.stop, b.stop)))
+        for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def within(inner: Region, outer: Region) -> Region:
+    """Where ``inner`` lies in an array that holds just ``outer``."""
+    rows, columns = (
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
+    )
+    return rows, columns

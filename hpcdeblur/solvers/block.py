@@ -1,0 +1,161 @@
+"""Solve with the posterior precision on a window of the scene, the rest held fixed."""
+
+import math
+
+import numpy as np
+
+from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.types import Array, Region
+from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
+from hpcdeblur.solvers.holes import hole_correction
+from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.spectral import is_diagonal, spectrum
+from hpcdeblur.solvers.stencil import Stencil
+from hpcdeblur.solvers.window import WindowSolver
+
+#: The root-mean-square error allowed in a solve, as a share of the posterior's own spread.
+TOLERANCE = 1e-4
+
+_MAX_ITERATIONS = 3000
+_MAX_PASSES = 4
+_RATIO_GRID = 0.1
+
+
+def solve(
+    posterior: Posterior,
+    rhs: Array,
+    window: Region | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    relative: float = 0.0,
+    anchor: float = 1.0,
+) -> tuple[Array, SolveInfo]:
+    """Solve ``H[window, window] x = rhs``.
+
+    It stops when the error ``e`` has ``eᵀ H e ≤ tolerance² · pixels``. A draw has
+    ``zᵀ H z ≈ pixels``, so this measures the error against the draw's spread, whatever the data's
+    size. It also stops when the error has fallen by the factor ``relative``.
+
+    Factors are built for values of δ/λ on a logarithmic grid through ``anchor``. The result thus
+    depends on the arguments alone, never on what happens to be cached.
+    """
+    window = window or whole(posterior.blur.shape)
+    typical = _typical(posterior.data_weights)
+    scale = posterior.noise_precision * typical
+    stiffness = 1.0 if posterior.prior.weights is None else _typical(posterior.prior.weights[0])
+    ratio = posterior.prior_precision * stiffness / scale
+    # Single precision has too few digits for a badly conditioned system.
+    dtype = np.dtype(np.float32 if 2e-5 < ratio < 1e3 else np.float64)
+    # In units where λ is 1, no size of data overflows.
+    unit = math.sqrt(scale)
+    residual = np.divide(rhs, unit, dtype=np.result_type(rhs, dtype)).astype(dtype, copy=False)
+    scaled = Posterior(
+        posterior.blur,
+        posterior.prior,
+        1 / typical,
+        ratio / stiffness,
+        posterior.data_weights,
+    )
+    goal = tolerance * math.sqrt(rhs.size)
+    if posterior.blur.boundary in ("periodic", "reflect"):
+        solution, info = _solve_in_basis(scaled, residual, ratio, typical, goal, relative)
+    else:
+        steps = round(math.log(ratio / anchor) / _RATIO_GRID)
+        stencil = Stencil(posterior.blur.kernel, _spans(posterior, window), ratio, dtype)
+        near = anchor * math.exp(steps * _RATIO_GRID)
+        solver = WindowSolver(stencil, near)
+        solution, info = _solve_by_passes(scaled, window, residual, solver, typical, goal, relative)
+    solution /= unit
+    return solution, info
+
+
+def _solve_in_basis(
+    posterior: Posterior, rhs: Array, ratio: float, typical: float, goal: float, relative: float
+) -> tuple[Array, SolveInfo]:
+    blur = posterior.blur
+    basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
+    eigenvalues = basis.eigenvalues(1.0, ratio).astype(rhs.dtype)
+    if posterior.is_stationary and is_diagonal(blur):
+        return basis.solve(rhs, eigenvalues), SolveInfo(1, True)
+    holes = hole_correction(posterior, whole(blur.shape), typical)
+    precondition = _sum(lambda residual: basis.solve(residual, eigenvalues), holes)
+    return _iterate(posterior.apply, rhs, precondition, goal, relative)
+
+
+def _solve_by_passes(
+    posterior: Posterior,
+    window: Region,
+    rhs: Array,
+    solver: WindowSolver,
+    typical: float,
+    goal: float,
+    relative: float,
+) -> tuple[Array, SolveInfo]:
+    def apply(values: Array) -> Array:
+        scene = np.zeros(posterior.blur.shape, values.dtype)
+        scene[window] = values
+        return posterior.apply(scene)[window]
+
+    holes = hole_correction(posterior, window, typical)
+    error = solver.error(rhs) if relative else math.sqrt(rhs.size)
+    goal = max(goal, relative * error)
+    solution, residual, passes = None, rhs, 0
+    # Plain passes cost half as much as preconditioned iterations, and one is often enough.
+    while holes is None and posterior.prior.weights is None and passes < _MAX_PASSES:
+        left = residual.copy()
+        step = solver.reduce(left)
+        if not posterior.is_stationary:
+            left = residual - apply(step)
+        passes, previous, error = passes + 1, error, solver.error(left)
+        if not error < max(previous, goal):
+            break
+        solution, residual = step if solution is None else solution + step, left
+        if error <= goal:
+            return solution, SolveInfo(passes, True)
+        if error > previous / 8:
+            break
+    step, info = _iterate(apply, residual, _sum(solver.precondition, holes), goal, 0.0)
+    if not info.converged:
+        # Nothing proves the pass positive definite. The circulant solve is slow, but always is.
+        passes += info.iterations
+        step, info = _iterate(apply, residual, _sum(solver.circulant, holes), goal, 0.0)
+    solution = step if solution is None else solution + step
+    return solution, SolveInfo(passes + info.iterations, info.converged)
+
+
+def _iterate(
+    apply: Operator, rhs: Array, precondition: Operator, goal: float, relative: float
+) -> tuple[Array, SolveInfo]:
+    return conjugate_gradients(
+        apply, rhs, precondition, absolute=goal, relative=relative, max_iterations=_MAX_ITERATIONS
+    )
+
+
+def _sum(first: Operator, second: Operator | None) -> Operator:
+    return first if second is None else lambda residual: first(residual) + second(residual)
+
+
+def _typical(weights: Array | None) -> float:
+    """The median of the positive weights, to within a power of 2 so that blocks share factors."""
+    if weights is None:
+        return 1.0
+    sample = weights.ravel()[:: max(1, weights.size // 4099) | 1]
+    positive = sample[sample > 0]
+    return 2.0 ** round(math.log2(np.median(positive))) if positive.size else 1.0
+
+
+def _spans(posterior: Posterior, window: Region) -> tuple[Span, Span]:
+    blur = posterior.blur
+    if blur.boundary == "zero":
+        axes = [
+            Span(n, ends[::-1], (True, True))
+            for n, ends in zip(blur.shape, blur.margins, strict=True)
+        ]
+    else:
+        axes = [
+            Span(n, (k - 1, k - 1), (False, False))
+            for n, k in zip(blur.shape, blur.kernel.shape, strict=True)
+        ]
+    rows, columns = (axis.part(p.start, p.stop) for axis, p in zip(axes, window, strict=True))
+    return rows, columns

@@ -1,0 +1,95 @@
+"""The stationary precision on a window, applied to an image that is zero nearly everywhere."""
+
+import numpy as np
+
+from hpcdeblur.model import fourier
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel, cache_by_size, transfer
+from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.regions import extent, grow, intersect, whole, within
+from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.solvers.pieces import Span
+
+
+class Stencil:
+    """``AᵀA + ratio · L`` on the window that ``spans`` describe."""
+
+    def __init__(self, kernel: Kernel, spans: tuple[Span, Span], ratio: float, dtype: np.dtype):
+        self.kernel, self.spans, self.ratio, self.dtype = kernel, spans, ratio, dtype
+        self.shape = spans[0].size, spans[1].size
+
+    def response(self, torus: Shape) -> Array:
+        """Its eigenvalues, were it wrapped onto this torus."""
+        return _response(self.kernel, torus, self.dtype, self.ratio)
+
+    def near(self, region: Region) -> Region:
+        """The pixels of the window that are coupled to a region."""
+        return intersect(grow(region, self.kernel.reach), whole(self.shape))
+
+    def apply(self, values: Array, region: Region, target: Region) -> Array:
+        """The product with ``values`` placed at ``region``, on the pixels of ``target``."""
+        spans = [span.part(p.start, p.stop) for span, p in zip(self.spans, region, strict=True)]
+        if all(span.missing == (0, 0) and all(span.pinned) for span in spans):
+            return self._inside(values, region, target)
+        return self._at_border(values, region, target, spans)
+
+    def _inside(self, values: Array, region: Region, target: Region) -> Array:
+        hull = _hull(region, target)
+        # Whatever wraps around the torus must land outside the target.
+        rows, columns = (
+            max(a.stop - b.start, b.stop - a.start) + reach
+            for a, b, reach in zip(region, target, self.kernel.reach, strict=True)
+        )
+        torus = fourier.fast_shape((max(rows, extent(hull)[0]), max(columns, extent(hull)[1])))
+        padded = np.zeros(torus, self.dtype)
+        padded[within(region, hull)] = values
+        return fourier.filtered(padded, self.response(torus), torus, within(target, hull))
+
+    def _at_border(self, values: Array, region: Region, target: Region, spans: list[Span]) -> Array:
+        """Blur and adjoint one after the other, to leave out the rows that nobody saw."""
+        widths = self.kernel.shape
+        seen = [
+            (k - 1 - s.missing[0], k - 1 - s.missing[1]) for k, s in zip(widths, spans, strict=True)
+        ]
+        scene, covered = _padded(values, region, seen)
+        blur = Blur(self.kernel, (len(scene) - widths[0] + 1, scene.shape[1] - widths[1] + 1))
+        result = np.zeros(extent(target), self.dtype)
+        _add(result, target, blur.adjoint(blur.forward(scene)), covered)
+        scene, covered = _padded(self.ratio * values, region, [span.pinned for span in spans])
+        _add(result, target, Prior().apply(scene), covered)
+        return result
+
+
+@cache_by_size(48)
+def _response(kernel: Kernel, torus: Shape, dtype: np.dtype, ratio: float) -> Array:
+    power, roughness = _terms(kernel, torus, dtype)
+    return power + ratio * roughness
+
+
+@cache_by_size(64)
+def _terms(kernel: Kernel, torus: Shape, dtype: np.dtype) -> Array:
+    power = np.abs(transfer(kernel, torus, dtype)) ** 2
+    return np.array([power, fourier.laplacian_response(torus)], dtype)
+
+
+def _hull(first: Region, second: Region) -> Region:
+    rows, columns = (
+        slice(min(a.start, b.start), max(a.stop, b.stop))
+        for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def _padded(values: Array, region: Region, margins: list) -> tuple[Array, Region]:
+    rows, columns = (
+        slice(part.start - before, part.stop + after)
+        for part, (before, after) in zip(region, margins, strict=True)
+    )
+    padded = np.zeros(extent((rows, columns)), values.dtype)
+    padded[within(region, (rows, columns))] = values
+    return padded, (rows, columns)
+
+
+def _add(result: Array, target: Region, values: Array, region: Region) -> None:
+    shared = intersect(target, region)
+    result[within(shared, target)] += values[within(shared, region)]

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from dense import BOUNDARIES, lopsided_psf, matrix
+
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.regions import extent, whole
+from hpcdeblur.solvers.block import TOLERANCE, solve
+from hpcdeblur.solvers.cg import conjugate_gradients
+from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.stencil import Stencil
+from hpcdeblur.solvers.window import WindowSolver
+
+
+def moffat(width):
+    radius = np.hypot(*(np.indices((width, width)) - width // 2))
+    psf = (1 + (6 * radius / (width - 1)) ** 2) ** -2
+    return psf / psf.sum()
+
+
+def check(posterior, window=None, **options):
+    """Solve for a known answer that is spread like a draw, and bound the error's energy."""
+    window = window or whole(posterior.blur.shape)
+    rng = np.random.default_rng(0)
+
+    def apply(values):
+        scene = np.zeros(posterior.blur.shape)
+        scene[window] = values
+        return posterior.apply(scene)[window]
+
+    truth = rng.normal(size=extent(window))
+    truth *= np.sqrt(truth.size / np.vdot(truth, apply(truth)))
+    solution, info = solve(posterior, apply(truth), window, **options)
+    error = solution - truth
+    assert info.converged
+    # The stopping rule only estimates the error, so allow it a small factor.
+    assert np.sqrt(np.vdot(error, apply(error)) / truth.size) < 4 * TOLERANCE
+    return info
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_window_of_any_scene(seed):
+    rng = np.random.default_rng(seed)
+    blur = Blur(Kernel(lopsided_psf(rng.integers(1, 9, 2), seed)), tuple(rng.integers(1, 110, 2)))
+    window = tuple(
+        slice(rng.integers(0, n // 4 + 1), n - rng.integers(0, n // 4 + 1)) for n in blur.shape
+    )
+    check(Posterior(blur, Prior(), 1e4, 10 ** rng.uniform(-1, 4)), window)
+
+
+@pytest.mark.parametrize(
+    "window", [np.s_[16:150, 16:140], np.s_[0:150, 16:140], np.s_[0:166, 0:156]]
+)
+@pytest.mark.parametrize("drift", [1.0, 1.04])
+def test_one_pass_solves_interior_edge_and_corner_blocks(window, drift):
+    posterior = Posterior(Blur(Kernel(moffat(17)), (150, 140)), Prior(), 1.0, 0.0025 * drift)
+    assert check(posterior, window, anchor=0.0025).iterations == 1
+
+
+def test_a_psf_too_wide_for_dense_corners():
+    posterior = Posterior(Blur(Kernel(moffat(49)), (130, 120)), Prior(), 1.0, 0.0025)
+    assert check(posterior).iterations <= 3
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_weights_under_every_boundary(boundary):
+    rng = np.random.default_rng(0)
+    blur = Blur(Kernel(lopsided_psf()), (50, 61), boundary)
+    increments = Prior(EDGES[boundary]).increments(np.zeros(blur.shape))
+    prior = Prior(EDGES[boundary], [rng.uniform(0.1, 1, d.shape) for d in increments])
+    check(Posterior(blur, prior, 1e12, 1e10, rng.uniform(0.2, 3, (50, 61))))
+
+
+def test_masked_corners_take_few_iterations():
+    inside = np.hypot(*(np.indices((180, 180)) - 90)) < 85
+    posterior = Posterior(Blur(Kernel(moffat(17)), (180, 180)), Prior(), 1, 0.0025, 1.0 * inside)
+    assert check(posterior).iterations < 80
+
+
+def test_the_preconditioner_is_symmetric_and_positive():
+    spans = Span(36, (3, 0), (False, True)), Span(34, (0, 4), (True, False))
+    solver = WindowSolver(Stencil(Kernel(lopsided_psf()), spans, 0.01, np.dtype(float)), 0.0104)
+    probes = np.random.default_rng(0).normal(size=(20, 36, 34))
+    gram = np.einsum("aij,bij->ab", probes, [solver.precondition(probe) for probe in probes])
+    np.testing.assert_allclose(gram, gram.T, atol=1e-9 * gram.max())
+    assert np.linalg.eigvalsh(gram).min() > 0
+
+
+def test_conjugate_gradients_report_a_solve_that_stops_short():
+    posterior = Posterior(Blur(Kernel(lopsided_psf()), (6, 7)), Prior(), 1.0, 0.01)
+    rhs = np.random.default_rng(0).normal(size=posterior.blur.shape)
+    _, info = conjugate_gradients(posterior.apply, rhs, np.copy, relative=1e-12, max_iterations=3)
+    assert not info.converged
+    solution, info = conjugate_gradients(posterior.apply, rhs, np.copy, relative=1e-12)
+    expected = np.linalg.solve(matrix(posterior.apply, rhs.shape), rhs.ravel())
+    assert info.converged
+    np.testing.assert_allclose(solution.ravel(), expected, atol=1e-8)
