@@ -12,6 +12,8 @@ from typing import Any
 
 from hpcdeblur.io.stack import Metadata
 
+ATTRIBUTES = ("units", "unit", "element_size_um", "pixel_size", "pixel_unit", "fits_cards")
+
 _SPELLINGS = {
     "um": ("µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"),
     "nm": ("nanometer", "nanometre"),
@@ -57,6 +59,11 @@ def to_attributes(metadata: Metadata) -> dict[str, Any]:
     if metadata.get("fits_cards"):
         attributes["fits_cards"] = json.dumps(metadata["fits_cards"])
     return attributes
+
+
+def dimension_names(shape: tuple[int, ...]) -> tuple[str, ...]:
+    """The axes of an exported trace, image or stack of draws."""
+    return {1: ("draw",), 2: ("y", "x"), 3: ("draw", "y", "x")}[len(shape)]
 
 
 def _text(value: Any) -> str:

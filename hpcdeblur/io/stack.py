@@ -17,6 +17,8 @@ Metadata = dict[str, Any]
 
 RGB = ("r", "g", "b")
 MAX_WHOLE_BYTES = 8 << 30
+# An array up to this size is read at once, so that no file stays open.
+SMALL_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)

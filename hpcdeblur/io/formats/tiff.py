@@ -17,6 +17,7 @@ from hpcdeblur.io.lazy import LazyArray, on_disk, pieces
 from hpcdeblur.io.metadata import from_attributes, pixel_metadata, to_attributes, unit_metadata
 from hpcdeblur.io.stack import (
     RGB,
+    SMALL_BYTES,
     Metadata,
     Stack,
     check_length,
@@ -28,7 +29,6 @@ from hpcdeblur.model.types import Array, Sliceable
 
 log = logging.getLogger(__name__)
 
-_SMALL_BYTES = 16 << 20
 _LARGE_STRIP_BYTES = 64 << 20
 _CENTIMETRES = {"nm": 1e-7, "um": 1e-4, "mm": 0.1, "cm": 1.0, "m": 100.0, "inch": 2.54}
 # Programs that know no pixel size write one of these, in dots per inch.
@@ -81,9 +81,9 @@ def _values(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
     if series.dataoffset is not None:
         stored = series.dtype.newbyteorder(tiff.byteorder)
         values = on_disk(path, series.dataoffset, series.shape, stored)
-        return values[...] if series.nbytes <= _SMALL_BYTES else values
+        return values[...] if series.nbytes <= SMALL_BYTES else values
     check_length(path, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))))
-    if series.nbytes <= _SMALL_BYTES:
+    if series.nbytes <= SMALL_BYTES:
         return series.asarray()
     check_whole(f"A strip of {path}", page.chunks, series.dtype.itemsize)
     if math.prod(page.chunks) * series.dtype.itemsize > _LARGE_STRIP_BYTES:

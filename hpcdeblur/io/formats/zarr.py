@@ -9,7 +9,7 @@ import zarr
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.lazy import pieces
-from hpcdeblur.io.metadata import from_attributes, pixel_metadata, to_attributes
+from hpcdeblur.io.metadata import dimension_names, from_attributes, pixel_metadata, to_attributes
 from hpcdeblur.io.stack import Metadata, Stack, axes_from_names, choose, refuse_name
 from hpcdeblur.model.types import Sliceable
 
@@ -61,14 +61,13 @@ def _stack(path: Path, array: zarr.Array, pyramid: dict[str, Any], level: str = 
 
 
 def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
-    dimensions = len(array.shape)
-    chunks = (1, 128, 2048)[-dimensions:]
+    chunks = (1, 128, 2048)[-len(array.shape) :]
     output = zarr.create_array(
         path,
         shape=array.shape,
         dtype=array.dtype,
         chunks=tuple(map(min, chunks, array.shape)),
-        dimension_names=("draw", "y", "x")[-dimensions:] if dimensions > 1 else ("draw",),
+        dimension_names=dimension_names(array.shape),
         attributes=to_attributes(metadata),
     )
     for key, values in pieces(array):
