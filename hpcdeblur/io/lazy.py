@@ -58,6 +58,24 @@ def row_bands(rows: slice, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, rows.stop))
 
 
+def in_bands(
+    shape: Sequence[int], dtype: DTypeLike, read: Callable[[Box], Array], weight: int = 1
+) -> LazyArray:
+    """A 2-D array computed a band at a time, so that a large slice needs no large temporaries.
+
+    ``weight`` is the number of values that ``read`` holds for each pixel.
+    """
+
+    def read_bands(box: Box) -> Array:
+        rows, columns = box
+        values = np.empty(box_shape(box), dtype)
+        for band in row_bands(rows, weight * values.shape[1]):
+            values[band.start - rows.start : band.stop - rows.start] = read((band, columns))
+        return values
+
+    return LazyArray(shape, dtype, read_bands)
+
+
 def pieces(array: Sliceable) -> Iterator[tuple[tuple[Any, ...], Array]]:
     """The index and values of each band of each plane, in storage order."""
     if len(array.shape) == 1:

@@ -1,18 +1,30 @@
 """The data as the sampler sees them: corrected, and NaN wherever a pixel carries no data."""
 
+import logging
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcdeblur.io.image import open_image
-from hpcdeblur.io.lazy import Box, LazyArray
+from hpcdeblur.errors import InputError
+from hpcdeblur.io.flat_field import FlatField, combine_frames, flat_field
+from hpcdeblur.io.hot_pixels import find_hot_pixels
+from hpcdeblur.io.image import Image, Planes, open_image, open_planes
+from hpcdeblur.io.lazy import Box, LazyArray, in_bands
 from hpcdeblur.io.sources import Source
-from hpcdeblur.io.stack import Metadata
+from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.types import Array, Sliceable
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Observation:
+    """An image and the SD of its noise, in the same units, each read when it is sliced.
+
+    ``data`` is NaN where a pixel carries no data. ``noise_map`` may be NaN there, and only there.
+    """
+
     data: Sliceable
     noise_map: Sliceable | None
     metadata: Metadata
@@ -30,26 +42,106 @@ def load_observation(
     saturation: float | None = None,
     mask_hot: bool = False,
 ) -> Observation:
+    """Open an image as ``(image − dark) / (flat − dark)``, with its bad pixels set to NaN.
+
+    ``noise_map`` and ``saturation`` are in the units of the raw image.
+    """
+    if saturation is not None and math.isnan(saturation):
+        raise InputError("--saturation must be a number, such as 65535.")
     raw = open_image(image, frame=frame, channel=channel)
-    dtype = np.result_type(raw.dtype, np.float32)
-    masks, sds, flats, darks = (
-        None if source is None else open_image(source) for source in (mask, noise_map, flat, dark)
+    masks: list[Sliceable] = [] if mask is None else _masks(mask, raw)
+    sds = None if noise_map is None else _same_plane(_open("--noise-map", noise_map, raw), raw)
+    flat_frame, dark_frame = (
+        None if source is None else _calibration_frame(option, source, raw)
+        for option, source in (("--flat", flat), ("--dark", dark))
     )
+    field = flat_field(raw, flat_frame, dark_frame)
+    if mask_hot:
+        for name, pixels in (("image", raw), ("flat", flat_frame), ("dark", dark_frame)):
+            if pixels is not None:
+                hot, count = find_hot_pixels(pixels)
+                share = 100 * count / math.prod(raw.shape)
+                log.info("Masked %d hot or cold pixels of the %s (%.2f%%).", count, name, share)
+                masks.append(hot)
+
+    dtype = np.result_type(raw.dtype, np.float32)
+    noise = None if sds is None else _scaled_noise(sds, field, dtype)
 
     def read(box: Box) -> Array:
-        values = raw[box].astype(dtype)
+        stored = raw[box]
+        with np.errstate(all="ignore"):
+            values = field.correct(stored, box).astype(dtype)
+        bad = ~np.isfinite(values)
+        for pixels in masks:
+            bad |= pixels[box] != 0
         if saturation is not None:
-            values[values >= saturation] = np.nan
-        offset = 0 if darks is None else darks[box].astype(dtype)
-        values -= offset
-        if flats is not None:
-            gain = flats[box].astype(dtype) - offset
-            values /= np.where(gain > 0, gain, np.nan)
-        if masks is not None:
-            values[masks[box] != 0] = np.nan
-        if sds is not None:
-            values[~(sds[box] > 0)] = np.nan
-        values[~np.isfinite(values)] = np.nan
+            bad |= stored >= float(saturation)
+        if noise is not None:
+            bad |= np.isnan(noise[box])
+        values[bad] = np.nan
         return values
 
-    return Observation(LazyArray(raw.shape, dtype, read), sds, raw.metadata)
+    metadata = dict(raw.metadata)
+    if field.is_ratio:
+        metadata.pop("unit", None)
+    return Observation(in_bands(raw.shape, dtype, read), noise, metadata)
+
+
+def _scaled_noise(sds: Sliceable, field: FlatField, dtype: np.dtype) -> LazyArray:
+    def read(box: Box) -> Array:
+        with np.errstate(all="ignore"):
+            values = (sds[box] / field.gain(box)).astype(dtype)
+        return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+    return in_bands(sds.shape, dtype, read)
+
+
+def _open(option: str, source: Source, raw: Image) -> Planes:
+    planes = open_planes(source)
+    if planes.shape != raw.shape:
+        hint = "Transpose it." if planes.shape[::-1] == raw.shape else "Crop and bin both alike."
+        raise InputError(
+            f"{option} is {describe_shape(planes.shape)}, but the image is "
+            f"{describe_shape(raw.shape)}. {hint}"
+        )
+    return planes
+
+
+def _same_channel(planes: Planes, raw: Image) -> str | None:
+    """A grey file serves every channel of the image, and a colour one serves its own."""
+    if planes.is_grey():
+        return None
+    if "channel" not in raw.metadata:
+        raise InputError(f"The image is grey, but {planes.label} has channels. Save it as grey.")
+    return raw.metadata["channel"]
+
+
+def _same_frame(planes: Planes, raw: Image) -> int:
+    if planes.frames == 1:
+        return 0
+    if raw.metadata.get("frame", planes.frames) >= planes.frames:
+        raise InputError(
+            f"There are {planes.frames} frames in {planes.label}. "
+            "A mask or noise map needs one frame, or as many as the image has."
+        )
+    return raw.metadata["frame"]
+
+
+def _same_plane(planes: Planes, raw: Image) -> Image:
+    return planes.image(_same_frame(planes, raw), _same_channel(planes, raw))
+
+
+def _masks(source: Source, raw: Image) -> list[Sliceable]:
+    planes = _open("--mask", source, raw)
+    if "channel" in raw.metadata:
+        return [_same_plane(planes, raw)]
+    # A mask painted in colour over a grey image counts in any colour.
+    return [planes.image(_same_frame(planes, raw), channel) for channel in planes.channels]
+
+
+def _calibration_frame(option: str, source: Source, raw: Image) -> Sliceable:
+    planes = _open(option, source, raw)
+    channel = _same_channel(planes, raw)
+    if planes.frames > 1:
+        log.info("Averaging the %d frames of %s, less outliers.", planes.frames, option)
+    return combine_frames([planes.image(frame, channel) for frame in range(planes.frames)])
