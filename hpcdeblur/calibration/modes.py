@@ -16,12 +16,14 @@ RATIO_RANGE = (1e-8, 1e4)
 class Modes(NamedTuple):
     """Modes whose squared amplitude, ``energy``, has the expectation ``1/λ + gain/δ``.
 
-    ``count`` is the number of degrees of freedom that each entry stands for.
+    ``count`` is the number of degrees of freedom that each entry stands for, and ``roughness``
+    its eigenvalue of ``L``.
     """
 
     energy: Array
     gain: Array
     count: Array
+    roughness: Array
 
     def noise_share(self, ratio: float) -> Array:
         """The part of each mode's variance that is noise, when δ/λ is ``ratio``."""
@@ -42,18 +44,26 @@ def exact_modes(image: Array, spectrum: Spectrum) -> Modes:
     energy = np.abs(spectrum.analyse(image - image.mean())) ** 2
     count = np.broadcast_to(spectrum.multiplicity, energy.shape)
     varying = spectrum.roughness > 0
-    gain = spectrum.power[varying] / spectrum.roughness[varying]
-    return Modes(energy[varying], gain, count[varying])
+    roughness = spectrum.roughness[varying]
+    return Modes(energy[varying], spectrum.power[varying] / roughness, count[varying], roughness)
 
 
 def pooled(parts: Sequence[Modes]) -> Modes:
-    """All the modes, with those whose gains agree within 1% merged to make searches cheap."""
-    energy, gain, count = (np.concatenate(field, axis=None) for field in zip(*parts, strict=True))
-    level = np.log(np.maximum(gain, 1e-3 * RATIO_RANGE[0]))
-    bins = (100 * (level - level.min())).astype(np.intp)
-    total, energy, gain = (np.bincount(bins, count * field) for field in (1, energy, gain))
-    used = total > 0
-    return Modes(energy[used] / total[used], gain[used] / total[used], total[used])
+    """All the modes, with those of nearly equal gain and roughness merged to speed up searches."""
+    modes = Modes(*(np.concatenate(field, axis=None) for field in zip(*parts, strict=True)))
+    across = _bins(modes.roughness, 0.2)
+    bins = _bins(np.maximum(modes.gain, 1e-3 * RATIO_RANGE[0]), 0.02) * (across.max() + 1) + across
+    count = np.bincount(bins, modes.count)
+    used = count > 0
+    energy, gain, roughness = (
+        np.bincount(bins, modes.count * field)[used] / count[used]
+        for field in (modes.energy, modes.gain, modes.roughness)
+    )
+    return Modes(energy, gain, count[used], roughness)
+
+
+def _bins(values: Array, width: float) -> Array:
+    return (np.log(values / values.min()) / width).astype(np.intp)
 
 
 def best_ratio(cost: Callable[[float], float]) -> float:

@@ -82,7 +82,7 @@ class WindowedTile:
         noise = self._noise
         if self.noise_sd is not None and noise_sd is not None:
             noise = noise * (self.noise_sd / noise_sd) ** 2
-        return Modes(power / noise, self._signal / noise, count)
+        return Modes(power / noise, self._signal / noise, count, self._noise / self.pixels)
 
     def redraw(self, noise_sd: float, prior_precision: float) -> None:
         """Draw the missing pixels given the others, with the same random numbers each time."""
@@ -100,9 +100,11 @@ class WindowedTile:
         normals = np.random.default_rng(self._seed).standard_normal(precision.shape, np.float32)
         pull = np.sqrt(precision) * normals - precision * basis.analyse(self._values / noise_sd)
         rhs = (self._missing * basis.synthesise(pull)).astype(np.float32)
-        tolerance = 0.02 * math.sqrt(self._missing.sum() * precision.mean())
+        # The more is missing, the larger the error that a small residual can hide.
+        known = 1 - self.drawn_pixels / max(self.pixels, 1)
+        tolerance = 0.02 * known**2 * math.sqrt(self._missing.sum() * precision.mean())
         change, _ = conjugate_gradients(
-            apply, rhs, lambda residual: residual, absolute=tolerance, max_iterations=40
+            apply, rhs, lambda residual: residual, absolute=tolerance, max_iterations=200
         )
         self._values += noise_sd * change.astype(np.float64)
 

@@ -3,9 +3,11 @@
 import logging
 import math
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from hpcdeblur.calibration.modes import RATIO_RANGE, Modes, best_ratio, exact_modes, pooled
 from hpcdeblur.calibration.periodogram import WindowedTile
@@ -21,6 +23,8 @@ logger = logging.getLogger(__name__)
 
 #: A fit that is better by less than this deviance is no better: about two standard errors.
 _EVIDENCE = 4.0
+#: The deviance by which a steeper spectrum must win before it is believed.
+_STRONG_EVIDENCE = 20.0
 
 
 class Precisions(NamedTuple):
@@ -31,6 +35,14 @@ class Precisions(NamedTuple):
     def ratio(self) -> float:
         """δ/λ, the Tikhonov parameter."""
         return self.prior_precision * self.noise_sd**2
+
+
+class Fit(NamedTuple):
+    """``steeper`` says that the noise SD comes from `_noise_beside_steeper_scene`."""
+
+    precisions: Precisions
+    modes: Modes
+    steeper: bool
 
 
 def estimate_precisions(
@@ -54,9 +66,9 @@ def estimate_precisions(
     tiles = representative_tiles(data, noise_map, blur)
     if noise_map is not None and noise_sd is None:
         noise_sd = median_noise_sd(tiles)
-    found, modes = fit_tiles(tiles, blur, noise_sd, prior_precision)
-    warn_if_undetermined(found, modes, noise_sd, prior_precision)
-    return found
+    fit = fit_tiles(tiles, blur, noise_sd, prior_precision)
+    warn_if_undetermined(fit, noise_sd, prior_precision)
+    return fit.precisions
 
 
 def representative_tiles(data: Sliceable, noise_map: Sliceable | None, blur: Blur) -> list[Tile]:
@@ -85,12 +97,12 @@ def has_exact_modes(tile: Tile, blur: Blur) -> bool:
 
 def fit_tiles(
     tiles: Sequence[Tile], blur: Blur, noise_sd: float | None, prior_precision: float | None
-) -> tuple[Precisions, Modes]:
-    """One fit to all the tiles of the image that ``blur`` describes, and the modes behind it."""
+) -> Fit:
+    """One fit to all the tiles of the image that ``blur`` describes."""
     if has_exact_modes(tiles[0], blur):
         basis = spectrum(blur.kernel, blur.data_shape, blur.boundary == "periodic")
         modes = pooled([exact_modes(tiles[0].values, basis)])
-        return _fit(modes, noise_sd, prior_precision), modes
+        return _fit(modes, noise_sd, prior_precision)
     windowed = [WindowedTile(tile, blur.kernel, seed) for seed, tile in enumerate(tiles)]
     modes = pooled([tile.modes(noise_sd) for tile in windowed])
     if not modes.energy.any():
@@ -98,23 +110,25 @@ def fit_tiles(
             "The image has too few usable pixels next to each other to estimate from. "
             "Give both the noise SD and the prior precision."
         )
-    found = _fit(modes, noise_sd, prior_precision)
+    fit = _fit(modes, noise_sd, prior_precision)
     drawn = sum(tile.drawn_pixels for tile in windowed) / sum(tile.pixels for tile in windowed)
     for _ in range(30 if drawn else 0):
         for tile in windowed:
-            tile.redraw(*found)
+            tile.redraw(*fit.precisions)
         modes = pooled([tile.modes(noise_sd) for tile in windowed])
-        previous, found = found, _fit(modes, noise_sd, prior_precision)
+        previous, fit = fit, _fit(modes, noise_sd, prior_precision)
         # Drawn pixels echo the previous fit, so a step covers only part of the way.
-        if np.abs(np.log(np.divide(found, previous))).max() * drawn < 0.003 * (1 - drawn) ** 2:
+        step = np.abs(np.log(np.divide(fit.precisions, previous.precisions))).max()
+        if step * drawn < 0.003 * (1 - drawn) ** 2:
             break
-    return found, modes
+    return fit
 
 
-def warn_if_undetermined(
-    found: Precisions, modes: Modes, noise_sd: float | None, prior_precision: float | None
-) -> None:
+def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: float | None) -> None:
     """Say so if the data fit as well with no noise, or with no scene, as at the estimate."""
+    found, modes, steeper = fit
+    if steeper:
+        return
     best = profile_deviance(modes, found.ratio, noise_sd, prior_precision)
     no_noise, no_scene = (
         profile_deviance(modes, ratio, noise_sd, prior_precision) - best < _EVIDENCE
@@ -154,7 +168,49 @@ def _noise_variance(
     return modes.noise_variance(ratio) if prior_precision is None else ratio / prior_precision
 
 
-def _fit(modes: Modes, noise_sd: float | None, prior_precision: float | None) -> Precisions:
-    ratio = best_ratio(lambda ratio: profile_deviance(modes, ratio, noise_sd, prior_precision))
+def _fit(modes: Modes, noise_sd: float | None, prior_precision: float | None) -> Fit:
+    found = _maximise(modes, noise_sd, prior_precision)
+    if noise_sd is None:
+        noise_sd = _noise_beside_steeper_scene(modes)
+        if noise_sd > 1.1 * found.noise_sd:
+            return Fit(_maximise(modes, noise_sd, prior_precision), modes, steeper=True)
+    return Fit(found, modes, steeper=False)
+
+
+def _maximise(modes: Modes, noise_sd: float | None, prior_precision: float | None) -> Precisions:
+    def cost(ratio: float) -> float:
+        return profile_deviance(modes, ratio, noise_sd, prior_precision)
+
+    ratio = best_ratio(cost)
+    if ratio == RATIO_RANGE[0]:
+        # No noise at all makes for a badly conditioned solve: take the most that fits as well.
+        limit = cost(ratio) + 1
+        ratio = max(
+            takewhile(lambda ratio: cost(ratio) < limit, np.geomspace(ratio, 1, 33).tolist())
+        )
     variance = _noise_variance(modes, ratio, noise_sd, prior_precision)
     return Precisions(noise_sd or math.sqrt(variance), prior_precision or ratio / variance)
+
+
+def _noise_beside_steeper_scene(modes: Modes) -> float:
+    """The noise SD if the scene's spectrum clearly falls faster than the prior's, and else 0.
+
+    Real scenes often have less fine detail than the prior expects of them. Unless the blur leaves
+    a band of pure noise, the likelihood then counts the noise as the missing detail, and the noise
+    SD collapses. Freeing the exponent of the scene's spectrum, ``l̂^−(1 + excess)``, prevents that.
+    """
+
+    def fitted(excess: float) -> tuple[float, float, Modes]:
+        gain = modes.gain * (modes.roughness / 8) ** -excess
+        tilted = pooled([modes._replace(gain=gain, roughness=np.ones_like(gain))])
+        found = _maximise(tilted, None, None)
+        return tilted.deviance(found.ratio, found.noise_sd**2), found.noise_sd, tilted
+
+    search = optimize.minimize_scalar(
+        lambda excess: fitted(excess)[0], bounds=(0, 3), method="bounded", options={"xatol": 0.01}
+    )
+    deviance, noise_sd, tilted = fitted(search.x)
+    noise_free = profile_deviance(tilted, RATIO_RANGE[0], None, None)
+    if deviance < min(fitted(0)[0] - _STRONG_EVIDENCE, noise_free - _EVIDENCE):
+        return noise_sd
+    return 0.0

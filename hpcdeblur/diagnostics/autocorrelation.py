@@ -45,7 +45,7 @@ def _windowed_sum(series: Array, is_wide_enough: Callable[[Array, Array, int], A
     length = series.shape[1]
     lags = np.arange(1, length // 2 + 1)
     size = fft.next_fast_len(length + len(lags), real=True)
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         # Taking off the first draw leaves a constant series exactly zero.
         centred = np.subtract(series, series[:, :1], dtype=np.float64, order="C")
         centred -= centred.mean(axis=1, keepdims=True)
