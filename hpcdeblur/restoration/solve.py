@@ -1,12 +1,22 @@
 """The weighted solve that every method shares."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.problem import Problem
+from hpcdeblur.restoration.problem import Problem, Progress
+from hpcdeblur.restoration.windows import Window, sweep
 from hpcdeblur.solvers.block import solve
+from hpcdeblur.solvers.cg import SolveInfo
+from hpcdeblur.solvers.weighted import solve_weighted
+
+logger = logging.getLogger(__name__)
+
+_MAX_SWEEPS = 30
 
 
 def solve_scene(
@@ -17,16 +27,63 @@ def solve_scene(
     *,
     tolerance: float = 0.01,
     relative: float = 0.0,
+    steps: int | None = None,
+    progress: Progress | None = None,
 ) -> Array:
     """The scene that minimises ``‖A x − data‖² + ratio · Σ weights · (D x)²``, in standard units.
 
     ``weights`` are as `Prior` takes them. The solve begins at ``start``, and stops when its error
-    is the share ``tolerance`` of the posterior's spread, or has fallen by the factor ``relative``.
+    is the share ``tolerance`` of the posterior's spread. A method that will solve again with new
+    weights can stop sooner: when the error has fallen by the factor ``relative``, or after
+    ``steps`` iterations.
     """
-    posterior = problem.posterior(ratio, weights)
     scene = problem.blur.extend(problem.data) if start is None else start.astype(np.float32)
-    misfit = problem.blur.forward(scene) - problem.data
-    gradient = posterior.pull_back(misfit, posterior.prior.increments(scene))
-    step, _ = solve(posterior, gradient, tolerance=tolerance, relative=relative)
-    scene -= step
+    if weights is None:
+        posterior = problem.posterior(ratio)
+        gradient = _gradient(posterior, problem.data, scene)
+        step, info = solve(posterior, gradient, tolerance=tolerance, relative=relative)
+        _warn_unless(info.converged)
+        return np.subtract(scene, step, out=scene)
+
+    outcomes: list[SolveInfo] = []
+
+    def improve(window: Window) -> Array:
+        local, part = crop(problem, window), window.cut(scene)
+        posterior = local.posterior(ratio, window.cut_all(weights))
+        step, info = solve_weighted(
+            posterior,
+            _gradient(posterior, local.data, part),
+            window.free,
+            tolerance=tolerance,
+            relative=relative,
+            max_iterations=steps or 2000,
+        )
+        outcomes.append(info)
+        return part - step
+
+    sweep(problem.blur, scene, improve, progress)
+    if relative or steps:
+        return scene
+    for _ in range(_MAX_SWEEPS if len(outcomes) > 1 else 0):
+        outcomes.clear()
+        sweep(problem.blur, scene, improve)
+        if max(info.iterations for info in outcomes) <= 2:
+            break
+    _warn_unless(all(info.converged for info in outcomes))
     return scene
+
+
+def crop(problem: Problem, window: Window) -> Problem:
+    """The part of a problem that a window sees."""
+    weights = None if problem.data_weights is None else window.cut(problem.data_weights)
+    return replace(problem, data=window.cut(problem.data), blur=window.blur, data_weights=weights)
+
+
+def _gradient(posterior: Posterior, data: Array, scene: Array) -> Array:
+    misfit = posterior.blur.forward(scene) - data
+    return posterior.pull_back(misfit, posterior.prior.increments(scene))
+
+
+def _warn_unless(converged: bool) -> None:
+    if not converged:
+        logger.warning("A solve stopped short of its tolerance. Check the noise SD and the PSF.")
