@@ -121,6 +121,11 @@ def make_problem(
     return Problem(_filled(standard, known), blur, weights, noise_sd, prior_precision, offset)
 
 
+def stage(progress: Progress | None, begin: float, end: float) -> Progress:
+    """The progress of a part of the work, which takes the whole from ``begin`` to ``end``."""
+    return lambda done: None if progress is None else progress(begin + done * (end - begin))
+
+
 def edge_map(prior: Prior, blur: Blur) -> Array:
     """One less the weakest weight that ties each pixel to the next, as a share of the largest."""
     assert prior.weights is not None

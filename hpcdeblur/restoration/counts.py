@@ -1,0 +1,191 @@
+"""Poisson counts seen through any linear operator, and the non-negative scene that fits them."""
+
+import logging
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.prior import Edges, Prior
+from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.restoration import gcv
+from hpcdeblur.solvers.cg import conjugate_gradients, inner
+from hpcdeblur.solvers.weighted import prior_diagonal, restricted
+
+logger = logging.getLogger(__name__)
+
+# As shares of the mean count. The first keeps the logarithm finite. Below the second a pixel
+# expects no counts, so it says nothing about the noise.
+_TINY, _DARK = 1e-6, 1e-3
+
+
+class LinearMap(Protocol):
+    """From a scene of ``shape`` to a 2-D array of expected counts. No entry is negative."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def forward(self, scene: Array, /) -> Array: ...
+
+    def adjoint(self, image: Array, /) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """``values ~ Poisson(A x + background)`` where ``known`` is 1, as multiples of ``unit``."""
+
+    values: Array
+    operator: LinearMap
+    background: Array
+    known: Array
+    edges: Edges
+    unit: float
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """``Aᵀ 1``: the share of each pixel's emission that is counted."""
+        return np.maximum(self.operator.adjoint(self.known), 0)
+
+    @cached_property
+    def level(self) -> float:
+        """The flat scene that would give a mean count of 1."""
+        return max(float(self.known.sum()), 1.0) / (float(self.sensitivity.sum()) or 1.0)
+
+    def expected(self, scene: Array) -> Array:
+        return np.maximum(self.operator.forward(scene), 0) + (self.background + _TINY)
+
+    def scaling(self, scene: Array, stiffness: Array) -> Array:
+        """An estimate of the inverse Hessian's diagonal: Richardson–Lucy's, with the prior's."""
+        lifted = scene + 0.01 * self.level
+        return lifted / (self.sensitivity + lifted * stiffness + _TINY / self.level)
+
+
+def make_counts(
+    data: Array, operator: LinearMap, background: float | Array = 0.0, edges: Edges = "free"
+) -> Counts:
+    """Check the counts and divide them by their mean. NaN marks a pixel without data."""
+    if not (np.isfinite(background).all() and np.min(background) >= 0):
+        raise InputError("The background must be finite and not negative. Give it in counts.")
+    known = np.isfinite(data)
+    values = np.where(known, data, 0)
+    if negative := np.count_nonzero(values < 0):
+        logger.warning(
+            "%d values are negative, which counts cannot be, and are taken as 0. If a background "
+            "was subtracted, give the raw counts and that background instead.",
+            negative,
+        )
+        values = np.maximum(values, 0)
+    if not values.any():
+        raise InputError("The data hold no positive counts. Check the file and its mask.")
+    if np.mean(values - background, where=known, dtype=np.float64) <= 0:
+        raise InputError("The background is no less than the mean count. Check its units.")
+    unit = float(np.mean(values, where=known, dtype=np.float64))
+    values, known, floor = (
+        np.asarray(a, np.float32) for a in (values / unit, known, background / unit)
+    )
+    return Counts(values, operator, np.broadcast_to(floor, data.shape), known, edges, unit)
+
+
+def minimise(
+    counts: Counts,
+    prior: Prior,
+    ratio: float,
+    start: Array,
+    free: Array | None = None,
+    *,
+    steps: int,
+    tolerance: float = 1e-5,
+) -> Array:
+    """Lower ``Σ (m − b ln m) + ratio/2 · xᵀ L x`` over ``x ≥ 0``, where ``m = A x + background``.
+
+    This is scaled gradient projection (Bonettini, Zanella and Zanni, 2009). Only the pixels in
+    ``free`` move. It stops after ``steps``, or when ten steps have gained less than the share
+    ``tolerance`` of the misfit.
+    """
+    scene, expected = start.copy(), counts.expected(start)
+    stiffness, pull = ratio * prior_diagonal(prior, scene.shape), ratio * prior.apply(scene)
+    history, lengths = deque([0.0], maxlen=10), _StepLengths()
+    move = last_gradient = None
+    for _ in range(steps):
+        excess = expected - counts.values
+        relative = excess / expected * counts.known
+        if len(history) == 10 and np.ptp(history) <= tolerance * inner(excess, relative):
+            break
+        gradient = counts.operator.adjoint(relative) + pull
+        scaling = counts.scaling(scene, stiffness)
+        length = 1.0 if move is None else lengths.next(move, gradient - last_gradient, scaling)
+        move = np.maximum(-length * scaling * gradient, -scene)
+        if free is not None:
+            move *= free
+        change, bend = counts.operator.forward(move), ratio * prior.apply(move)
+        slope, slack = inner(gradient, move), max(history) - history[-1]
+        share, rise = _search(counts.values, change / expected, slope, inner(move, bend), slack)
+        if not share:
+            break
+        if share < 1:
+            move, change, bend = share * move, share * change, share * bend
+        scene += move
+        pull += bend
+        expected = np.maximum(expected + change, _TINY)
+        last_gradient = gradient
+        history.append(history[-1] + rise)
+    return scene
+
+
+def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float, float]:
+    """Pearson's χ², the number of data and the trace, at the smooth prior's minimum ``scene``.
+
+    The Poisson form of GCV (Bardsley and Goldes, 2009) weights the data by their expected
+    variance, and leaves out of the trace the pixels that are held at zero.
+    """
+    operator, prior, expected = counts.operator, Prior(counts.edges), counts.expected(scene)
+    precision = counts.known * (expected > _DARK) / expected
+    scaling = counts.scaling(scene, np.float32(4 * ratio))
+    rhs = operator.adjoint(np.sqrt(precision) * gcv.probe(precision.shape))
+    response, _ = conjugate_gradients(
+        lambda x: operator.adjoint(precision * operator.forward(x)) + ratio * prior.apply(x),
+        rhs,
+        restricted(lambda residual: scaling * residual, scene > 0),
+        relative=0.02,
+        max_iterations=200,
+    )
+    residual = expected - counts.values
+    return inner(residual, precision * residual), np.count_nonzero(precision), inner(rhs, response)
+
+
+def _search(
+    values: Array, growth: Array, slope: float, curvature: float, slack: float
+) -> tuple[float, float]:
+    """The share of a move to take, and the objective's change, which may be up to ``slack``.
+
+    The change is summed term by term: in float32, the difference of two totals would be noise.
+    """
+    for share in (0.4**power for power in range(20 if slope < 0 else 0)):
+        part = np.maximum(share * growth, -1 + _TINY)
+        rise = share * slope + share**2 * curvature / 2 + inner(values, part - np.log1p(part))
+        if rise <= slack + 1e-4 * share * slope:
+            return share, rise
+    return 0.0, 0.0
+
+
+class _StepLengths:
+    """Barzilai and Borwein's long and short step lengths, in adaptive alternation."""
+
+    def __init__(self) -> None:
+        self._short: deque[float] = deque(maxlen=3)
+        self._threshold = 0.5
+
+    def next(self, move: Array, turn: Array, scaling: Array) -> float:
+        unscaled, scaled = move / scaling, turn * scaling
+        long = _length(inner(unscaled, unscaled), inner(unscaled, turn))
+        self._short.append(_length(inner(move, scaled), inner(scaled, scaled)))
+        cautious = self._short[-1] <= self._threshold * long
+        self._threshold *= 0.9 if cautious else 1.1
+        return min(self._short) if cautious else long
+
+
+def _length(numerator: float, denominator: float) -> float:
+    return min(max(numerator / denominator, 1e-3), 1e5) if min(numerator, denominator) > 0 else 10.0

@@ -1,0 +1,117 @@
+"""Non-negative, edge-preserving restoration of Poisson counts (Bardsley, 2013, Algorithm 2).
+
+The first iteration uses the smooth prior, with the precision α that GCV chooses. Each later one
+gives an increment the variance ``θ = √(|∇x|² + β) / 2√α`` of the scene before it.
+
+The paper takes the data to be photon counts. Here their variance is ``gain · mean``, and the gain
+comes from the residual of the first iteration, so detector units serve as well as photons.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.types import Array
+from hpcdeblur.restoration import gcv
+from hpcdeblur.restoration.counts import Counts, gcv_terms, minimise
+from hpcdeblur.restoration.problem import Progress, Restoration, stage
+from hpcdeblur.restoration.tv import ROUNDING, diffusivity, edge_strength
+from hpcdeblur.restoration.windows import Window, sweep
+
+_FIRST_STEPS, _LATER_STEPS = 300, 25
+
+
+def poisson(
+    counts: Counts, *, progress: Progress | None = None, iterations: int = 10
+) -> Restoration:
+    """Restore the counts. One iteration gives the smooth prior's non-negative estimate."""
+    choosing = 1 / (2 + counts.values.size / 512**2)
+    ratio, gain = _choose(counts, stage(progress, 0, choosing))
+    typical = math.sqrt(gain / ratio)
+    scene, prior = _first_guess(counts), Prior(counts.edges)
+    for iteration, (begin, end) in enumerate(pairwise(np.linspace(choosing, 1, iterations + 1))):
+        report = stage(progress, begin, end)
+        if iteration == 0:
+            scene = _improve(counts, prior, ratio, scene, _FIRST_STEPS, report)
+        else:
+            weighted = Prior(counts.edges, diffusivity(prior, scene, ROUNDING * typical))
+            scene = _improve(counts, weighted, 2 * ratio / ROUNDING, scene, _LATER_STEPS, report)
+    frame = counts.operator.frame if isinstance(counts.operator, Blur) else whole(scene.shape)
+    edges = edge_strength(prior, scene, typical)[frame]
+    scene = scene.astype(np.float64) * counts.unit
+    parameters = {"gain": gain * counts.unit, "prior_precision": (typical * counts.unit) ** -2}
+    return Restoration(scene[frame], edges, parameters, scene)
+
+
+def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
+    """The smooth prior's weight against the likelihood, and the gain."""
+    parts = list(_patches(counts))
+    fits: dict[float, list[Array]] = {}
+    gains: dict[float, float] = {}
+
+    def nearest(ratio: float) -> float:
+        return min(fits, key=lambda tried: abs(math.log(tried / ratio)))
+
+    def score(ratio: float) -> float:
+        starts = fits[nearest(ratio)] if fits else map(_first_guess, parts)
+        fits[ratio] = [
+            minimise(part, Prior(part.edges), ratio, start, steps=_FIRST_STEPS)
+            for part, start in zip(parts, starts, strict=True)
+        ]
+        terms = [gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True)]
+        misfit, count, trace = np.sum(terms, axis=0).tolist()
+        # Data without noise still have the rounding error of single precision.
+        gains[ratio] = max(misfit / max(count - trace, 1.0), 1e-14)
+        progress(1 - 0.7 ** len(fits))
+        return gcv.gcv_score(misfit, count, trace)
+
+    # The data's curvature for the smoothest changes of the scene sets the scale of the search.
+    curvature = float(parts[0].sensitivity.mean()) / parts[0].level
+    ratio = gcv.descend(score, 0.01 * curvature, 4.0, 7)
+    return ratio, gains[nearest(ratio)]
+
+
+def _patches(counts: Counts) -> Iterator[Counts]:
+    if not isinstance(counts.operator, Blur):
+        yield counts
+        return
+    for region, blur in gcv.patches(counts.values, counts.known, counts.operator):
+        yield _part(counts, blur, lambda array: array[region])  # noqa: B023 (used at once)
+
+
+def _improve(
+    counts: Counts, prior: Prior, ratio: float, scene: Array, steps: int, progress: Progress
+) -> Array:
+    if not isinstance(counts.operator, Blur):
+        scene = minimise(counts, prior, ratio, scene, steps=steps)
+        progress(1.0)
+        return scene
+
+    def improve(window: Window) -> Array:
+        local = Prior(prior.edges, window.cut_all(prior.weights))
+        part = _part(counts, window.blur, window.cut)
+        return minimise(part, local, ratio, window.cut(scene), window.free, steps=steps)
+
+    sweep(counts.operator, scene, improve, progress)
+    return scene
+
+
+def _part(counts: Counts, blur: Blur, cut: Callable[[Array], Array]) -> Counts:
+    values, background, known = map(cut, (counts.values, counts.background, counts.known))
+    return Counts(values, blur, background, known, EDGES[blur.boundary], counts.unit)
+
+
+def _first_guess(counts: Counts) -> Array:
+    """A first guess: the back-projection of the counts above the background."""
+    signal = counts.known * np.maximum(counts.values - counts.background, 0)
+    reach = counts.operator.adjoint(
+        counts.known * counts.operator.forward(np.ones(counts.operator.shape, np.float32))
+    )
+    floor = 1e-3 * reach.mean()
+    mean = counts.level * signal.sum() / max(counts.known.sum(), 1)
+    return (np.maximum(counts.operator.adjoint(signal), 0) + floor * mean) / (reach + floor)

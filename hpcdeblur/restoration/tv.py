@@ -1,0 +1,142 @@
+"""Total variation by lagged diffusivity (Vogel and Oman, 1996; Bardsley, 2013, Algorithm 1).
+
+It minimises ``‖A x − b‖² / 2σ² + strength · Σ √(|∇x|² + β)`` as a series of weighted solves, each
+with the weights ``1 / √(|∇x|² + β)`` of the scene before it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.types import Array
+from hpcdeblur.restoration import gcv
+from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
+from hpcdeblur.restoration.solve import solve_scene
+from hpcdeblur.solvers.cg import inner
+from hpcdeblur.solvers.weighted import solve_weighted
+
+#: ``√β`` as a share of the increments' SD under the smooth prior, which makes it unit-free.
+ROUNDING = 0.01
+
+# The weights will change again, so an exact solve would be wasted.
+_STEPS = 8
+
+
+def tv(
+    problem: Problem,
+    *,
+    progress: Progress | None = None,
+    iterations: int = 16,
+    gcv_every: int = 4,
+    strength: float | None = None,
+) -> Restoration:
+    """Restore with the ``strength`` that GCV chooses on a few patches, unless it is given.
+
+    GCV is repeated after every ``gcv_every`` iterations, or done only once if that is 0.
+    """
+    rounding = ROUNDING / math.sqrt(problem.ratio)
+    choosing = 0.0 if strength is not None else 1 / (1.2 + problem.data.size / 512**2)
+    if strength is None:
+        slope = _choose(problem, rounding, iterations, gcv_every, stage(progress, 0, choosing))
+    else:
+        slope = strength * problem.noise_sd
+    scene = previous = solve_scene(problem, problem.ratio)
+    for iteration, (begin, end) in enumerate(pairwise(np.linspace(choosing, 1, iterations + 1))):
+        ahead = _ahead(scene, previous, iteration)
+        weights = diffusivity(problem.prior(), ahead, rounding)
+        report = stage(progress, begin, end)
+        previous, scene = scene, _step(problem, slope / rounding, weights, ahead, report)
+    parameters = {"strength": slope / problem.noise_sd, "rounding": rounding * problem.noise_sd}
+    weights = diffusivity(problem.prior(), scene, rounding)
+    edges = edge_strength(problem.prior(), scene, rounding / ROUNDING)[problem.blur.frame]
+    return problem.result(scene, parameters, weights=weights, ratio=slope / rounding, edges=edges)
+
+
+def diffusivity(prior: Prior, scene: Array, rounding: float) -> list[Array]:
+    """``1 / √(1 + |∇x|² / rounding²)`` for the vertical and the horizontal increments."""
+    weights = _squared_slope(prior, scene)
+    weights *= rounding**-2
+    weights += 1
+    np.reciprocal(np.sqrt(weights, out=weights), out=weights)
+    if prior.edges == "dirichlet":
+        return [weights[:, 1:], weights[1:]]
+    return [weights, weights] if prior.edges == "periodic" else [weights[:-1], weights[:, :-1]]
+
+
+def edge_strength(prior: Prior, scene: Array, typical: float) -> Array:
+    """The edge map: 0 where the scene is flat, and ½ where its slope is ``typical``."""
+    slope = np.sqrt(_squared_slope(prior, scene)[-scene.shape[0] :, -scene.shape[1] :])
+    return slope / (slope + np.float32(typical))
+
+
+def _squared_slope(prior: Prior, scene: Array) -> Array:
+    """At each pixel that an increment starts from, including the zeros of Dirichlet edges."""
+    down, across = prior.increments(scene)
+    extra = int(prior.edges == "dirichlet")
+    total = np.zeros((scene.shape[0] + extra, scene.shape[1] + extra), scene.dtype)
+    total[: len(down), extra:] = np.square(down, out=down)
+    total[extra:, : across.shape[1]] += np.square(across, out=across)
+    return total
+
+
+def _ahead(scene: Array, previous: Array, iteration: int) -> Array:
+    """Nesterov's extrapolation. Without it, edges sharpen only a little in each iteration."""
+    return scene + max(iteration - 1, 0) / (iteration + 2) * (scene - previous)
+
+
+def _step(
+    problem: Problem,
+    ratio: float,
+    weights: Sequence[Array],
+    start: Array,
+    progress: Progress | None = None,
+) -> Array:
+    return solve_scene(
+        problem, ratio, weights, start, tolerance=0.0, steps=_STEPS, progress=progress
+    )
+
+
+def _choose(
+    problem: Problem, rounding: float, iterations: int, gcv_every: int, progress: Progress
+) -> float:
+    """Run the iteration on patches as far as its last GCV, and return that strength."""
+    parts = list(_patches(problem))
+    scenes = previous = [solve_scene(part, problem.ratio) for part in parts]
+    slope = 2 * math.sqrt(problem.ratio)
+    last = (iterations - 1) // gcv_every * gcv_every if gcv_every else 0
+    for iteration in range(last + 1):
+        ahead = [_ahead(*pair, iteration) for pair in zip(scenes, previous, strict=True)]
+        weights = [diffusivity(p.prior(), x, rounding) for p, x in zip(parts, ahead, strict=True)]
+        states = list(zip(parts, weights, ahead, strict=True))
+        if iteration % (gcv_every or 1) == 0:
+            slope = rounding * gcv.descend(partial(_score, states), slope / rounding, 2.0, 3)
+        previous, scenes = scenes, [_step(p, slope / rounding, w, x) for p, w, x in states]
+        progress((iteration + 1) / (last + 1))
+    return slope
+
+
+def _patches(problem: Problem) -> Iterator[Problem]:
+    for region, blur in gcv.patches(problem.data, problem.data_weights, problem.blur):
+        weights = None if problem.data_weights is None else problem.data_weights[region]
+        yield replace(problem, data=problem.data[region], blur=blur, data_weights=weights)
+
+
+def _score(states: Sequence[tuple[Problem, list[Array], Array]], ratio: float) -> float:
+    return gcv.gcv_score(*np.sum([gcv_terms(p, ratio, w, x) for p, w, x in states], axis=0))
+
+
+def gcv_terms(
+    problem: Problem, ratio: float, weights: Sequence[Array], start: Array
+) -> tuple[float, float, float]:
+    """The squared residual of the weighted solve, the number of data, and the estimated trace."""
+    root = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights**0.5
+    scene = solve_scene(problem, ratio, weights, start, relative=0.05)
+    residual = root * (problem.blur.forward(scene) - problem.data)
+    rhs = problem.blur.adjoint(root * gcv.probe(root.shape))
+    response, _ = solve_weighted(problem.posterior(ratio, weights), rhs, relative=0.05)
+    return inner(residual, residual), np.count_nonzero(root), inner(rhs, response)
