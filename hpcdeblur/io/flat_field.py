@@ -21,21 +21,27 @@ _PATCH = 48
 
 @dataclass(frozen=True)
 class FlatField:
-    """The correction ``(raw − dark) / gain``. The gain is NaN where it is ``dead`` or less."""
+    """The correction ``(raw − dark) / gain``, in which the gain is usually about ``level``.
+
+    With ``is_ratio`` the gain is ``flat − dark`` and the result has no units; else it is ``flat``.
+    """
 
     flat: Sliceable | None = None
     dark: Sliceable | None = None
     is_ratio: bool = False
-    dead: float = -np.inf
+    level: float = 1.0
 
+    @np.errstate(invalid="ignore")
     def gain(self, box: Box) -> Array:
+        """The gain, or NaN for dead pixels."""
         if self.flat is None:
             return np.ones(())
         gain = self.flat[box].astype(np.float64)
         if self.dark is not None and self.is_ratio:
             gain -= self.dark[box]
-        return np.where(np.isfinite(gain) & (gain > self.dead), gain, np.nan)
+        return np.where(np.isfinite(gain) & (gain > _DEAD_SHARE * self.level), gain, np.nan)
 
+    @np.errstate(invalid="ignore")
     def correct(self, raw: Array, box: Box) -> Array:
         if self.dark is not None:
             raw = raw.astype(np.float64) - self.dark[box]
@@ -54,7 +60,7 @@ def flat_field(raw: Sliceable, flat: Sliceable | None, dark: Sliceable | None) -
     is_ratio = not (0.5 < flat_level < 2 and raw_level > 10)
     if not is_ratio:
         log.info("The flat is scaled to about 1, so it is taken to be dark-corrected already.")
-    uncut = FlatField(flat, dark, is_ratio)
+    uncut = FlatField(flat, dark, is_ratio, level=-np.inf)
     gains = [uncut.gain(box) for box in patches]
     level = _bright_level(gains)
     if not level > 0:
@@ -63,7 +69,7 @@ def flat_field(raw: Sliceable, flat: Sliceable | None, dark: Sliceable | None) -
             if dark is None
             else "The flat is no brighter than the dark. Check that the two are not swapped."
         )
-    return FlatField(flat, dark, is_ratio, _DEAD_SHARE * level)
+    return FlatField(flat, dark, is_ratio, level)
 
 
 def combine_frames(frames: Sequence[Sliceable]) -> Sliceable:

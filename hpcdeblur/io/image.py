@@ -56,6 +56,7 @@ class Planes:
         return np.array_equal(red, green) and np.array_equal(red, blue)
 
     def image(self, frame: int | None = None, channel: int | str | None = None) -> Image:
+        picked = channel is not None and len(self.channels) > 1
         frame, channel = self._frame_index(frame), self._channel_index(channel)
         position = iter(np.unravel_index(frame, self._lengths("F") or (1,)))
         fixed = [int(next(position)) if axis == "F" else channel for axis in self.axes]
@@ -72,7 +73,7 @@ class Planes:
         image.metadata = dict(self.stack.metadata)
         if self.frames > 1:
             image.metadata["frame"] = frame
-        if not self.is_grey():
+        if picked:
             image.metadata["channel"] = self.channels[channel]
         return image
 

@@ -10,7 +10,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io.flat_field import FlatField, combine_frames, flat_field
 from hpcdeblur.io.hot_pixels import find_hot_pixels
 from hpcdeblur.io.image import Image, Planes, open_image, open_planes
-from hpcdeblur.io.lazy import Box, LazyArray, in_bands
+from hpcdeblur.io.lazy import Box, LazyArray, in_bands, pieces
 from hpcdeblur.io.sources import Source
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.types import Array, Sliceable
@@ -57,20 +57,14 @@ def load_observation(
     )
     field = flat_field(raw, flat_frame, dark_frame)
     if mask_hot:
-        for name, pixels in (("image", raw), ("flat", flat_frame), ("dark", dark_frame)):
-            if pixels is not None:
-                hot, count = find_hot_pixels(pixels)
-                share = 100 * count / math.prod(raw.shape)
-                log.info("Masked %d hot or cold pixels of the %s (%.2f%%).", count, name, share)
-                masks.append(hot)
+        masks += _hot_pixels(raw, field)
 
     dtype = np.result_type(raw.dtype, np.float32)
     noise = None if sds is None else _scaled_noise(sds, field, dtype)
 
     def read(box: Box) -> Array:
         stored = raw[box]
-        with np.errstate(all="ignore"):
-            values = field.correct(stored, box).astype(dtype)
+        values = field.correct(stored, box).astype(dtype)
         bad = ~np.isfinite(values)
         for pixels in masks:
             bad |= pixels[box] != 0
@@ -85,6 +79,23 @@ def load_observation(
     if field.is_ratio:
         metadata.pop("unit", None)
     return Observation(in_bands(raw.shape, dtype, read), noise, metadata)
+
+
+def _hot_pixels(raw: Image, field: FlatField) -> list[Sliceable]:
+    # Correction removes the detector's fixed pattern, which would hide faint hits.
+    corrected = in_bands(raw.shape, np.float64, lambda box: field.correct(raw[box], box))
+    masks = {}
+    masks["image"], noise = find_hot_pixels(corrected if field.flat or field.dark else raw)
+    if field.flat is not None:
+        masks["flat"], _ = find_hot_pixels(field.flat, stars=False)
+    if field.dark is not None:
+        # A dark's many warm pixels subtract well, and matter only beside the image's noise.
+        masks["dark"], _ = find_hot_pixels(field.dark, stars=False, least_noise=noise * field.level)
+    for name, mask in masks.items():
+        count = sum(np.count_nonzero(band) for _, band in pieces(mask))
+        share = 100 * count / math.prod(raw.shape)
+        log.info("Masked %d hot or cold pixels of the %s (%.2f%%).", count, name, share)
+    return list(masks.values())
 
 
 def _scaled_noise(sds: Sliceable, field: FlatField, dtype: np.dtype) -> LazyArray:

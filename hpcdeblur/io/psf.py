@@ -9,7 +9,7 @@ import numpy as np
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import psf_extent
 from hpcdeblur.io.image import open_planes
-from hpcdeblur.io.sources import Source
+from hpcdeblur.io.sources import MissingFileError, Source
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model import shapes
 from hpcdeblur.model.kernel import normalise_psf
@@ -49,10 +49,10 @@ def load_psf(
     else:
         values = _measured(psf, image_shape, centre, trim)
     if trim and max(values.shape) > MAX_PSF_WIDTH:
-        remedy = "If it is off-centre, pass --psf-centre peak. Otherwise bin"
         raise InputError(
             f"The PSF needs {describe_shape(values.shape)} pixels, over the limit of "
-            f"{MAX_PSF_WIDTH} a side.\n{remedy if centre == 'middle' else 'Bin'} the image and the PSF."
+            f"{MAX_PSF_WIDTH} a side.\n"
+            "Bin the image and the PSF, or pass --psf-centre peak if it is only off-centre."
         )
     if trim and image_shape and min(np.subtract(values.shape, image_shape)) >= 0:
         log.warning("The PSF is as large as the image. Check that the two are not swapped.")
@@ -106,10 +106,8 @@ def _measured(
 def _read(source: Source) -> Array:
     try:
         planes = open_planes(source)
-    except InputError as error:
-        if str(error).startswith("There is no file"):
-            raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
-        raise
+    except MissingFileError as error:
+        raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
     if planes.frames > 1 or not planes.is_grey():
         raise InputError(
             f"The PSF must be one grey image, but the shape of {planes.label} is "

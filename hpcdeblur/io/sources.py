@@ -38,6 +38,10 @@ _OPTIONAL = {"astropy", "h5py", "pydicom"}
 _KNOWN = "TIFF, PNG, JPEG, FITS, DICOM, HDF5, MATLAB, .npy, .npz, Zarr or a text matrix"
 
 
+class MissingFileError(InputError):
+    """The name given is not that of any file."""
+
+
 def format_module(name: str) -> ModuleType:
     """Import the module of one format, or say which extra it needs."""
     try:
@@ -78,7 +82,7 @@ def split_source(text: str) -> tuple[Path, str | None]:
         path = Path(os.path.expanduser(text[:end]))  # noqa: PTH111 (leaves "~typo" as it is)
         if path.exists():
             return path, text[end + 1 :] or None
-    raise InputError(f"There is no file {text}. Check its name and folder.")
+    raise MissingFileError(f"There is no file {text}. Check its name and folder.")
 
 
 def _detect_format(path: Path) -> str:

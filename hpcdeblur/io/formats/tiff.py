@@ -38,6 +38,10 @@ _PRINT_RESOLUTIONS = (1, 72, 96, 150, 300)
 def read(path: Path, name: str | None) -> Stack:
     with _complaints() as complaints, ExitStack() as cleanup:
         tiff = cleanup.enter_context(tifffile.TiffFile(path))
+        # Frames that were appended one by one each claim to be a series of their own.
+        alike = len({series.shape for series in tiff.series}) == 1 < len(tiff.series)
+        if alike and tiff.is_shaped and name is None:
+            tiff = cleanup.enter_context(tifffile.TiffFile(path, is_shaped=False))
         # Thumbnails do not count as images.
         shapes = {
             str(index): series.shape
