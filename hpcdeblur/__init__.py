@@ -12,6 +12,10 @@ from hpcdeblur._version import __version__
 _HOMES = {
     "HpcdeblurError": "errors",
     "InputError": "errors",
+    "Restored": "api.restore",
+    "restore": "api.restore",
+    "reconstruct": "api.tomography",
+    "emission_projector": "api.tomography",
 }
 
 __all__ = ["__version__", *_HOMES]

@@ -8,6 +8,7 @@ import sys
 
 import typer
 
+from hpcdeblur.cli.restore import restore
 from hpcdeblur.errors import HpcdeblurError
 
 app = typer.Typer(
@@ -17,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(restore)
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.restoration import gcv
 from hpcdeblur.restoration.counts import Counts, gcv_terms, minimise
 from hpcdeblur.restoration.problem import Progress, Restoration, stage
-from hpcdeblur.restoration.tv import ROUNDING, diffusivity, edge_strength
+from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.windows import Window, sweep
 
 _FIRST_STEPS, _LATER_STEPS = 300, 25

@@ -1,0 +1,247 @@
+"""One sharp image, quickly, by any of the restoration methods."""
+
+import logging
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Literal, get_args
+
+import numpy as np
+import psutil
+
+from hpcdeblur import io
+from hpcdeblur.api.restore_options import (
+    check_choice,
+    check_positive,
+    method_options,
+    read_background,
+)
+from hpcdeblur.errors import InputError
+from hpcdeblur.io import Observation, Source
+from hpcdeblur.io.stack import Metadata, describe_shape
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel, normalise_psf
+from hpcdeblur.model.prior import EDGES
+from hpcdeblur.model.types import Array, Boundary
+from hpcdeblur.restoration.counts import Counts, make_counts
+from hpcdeblur.restoration.problem import Problem, Restoration, make_problem, stage
+
+logger = logging.getLogger(__name__)
+
+Method = Literal["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"]
+Path = str | os.PathLike[str]
+
+_STACK_ENDINGS = (".tif", ".tiff", ".fits", ".npy", ".h5", ".hdf5", ".zarr")
+_BYTES_PER_PIXEL = 150
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Restored:
+    """A restored image. NumPy functions take it as they would its ``image``.
+
+    Attributes
+    ----------
+    image
+        Floats in the input's units, on its pixels. With ``channel="all"``, channels come first.
+    edges
+        The edge map, shaped like ``image``: 0 in flat areas, towards 1 where an edge was kept.
+    parameters
+        What the method chose, by name. With ``channel="all"``, each is a list by channel.
+    """
+
+    image: Array
+    edges: Array
+    parameters: dict[str, Any]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.image, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"<Restored {describe_shape(self.image.shape)}, {self.parameters}>"
+
+
+def restore(
+    image: Source,
+    psf: Source,
+    *,
+    method: Method = "tv",
+    output: Path | None = None,
+    edge_map: Path | None = None,
+    overwrite: bool = False,
+    noise_sd: float | None = None,
+    prior_precision: float | None = None,
+    boundary: Boundary = "extended",
+    rule: str | None = None,
+    iterations: int | None = None,
+    strength: float | None = None,
+    background: float | Source | None = None,
+    neighbours: Literal[4, 8] | None = None,
+    frame: int | None = None,
+    channel: int | str | None = None,
+    mask: Source | None = None,
+    noise_map: Source | None = None,
+    flat: Source | None = None,
+    dark: Source | None = None,
+    saturation: float | None = None,
+    mask_hot: bool = False,
+    psf_centre: Literal["middle", "peak"] = "middle",
+    progress: Callable[[float], None] | None = None,
+) -> Restored:
+    """Deblur an image. The method chooses whatever parameters are not given.
+
+    Parameters
+    ----------
+    image, psf
+        Arrays or paths. The PSF may also be a shape, such as ``"gaussian:2.5"``.
+    method
+        ``tikhonov``, ``tv``, ``poisson``, ``rhea``, ``cowpath`` or ``depa``.
+    output, edge_map, overwrite
+        Files to write the image and its edge map to, and whether they may exist already.
+    noise_sd, prior_precision
+        The noise, and the smooth prior that all methods but ``poisson`` start from.
+    boundary
+        What lies outside the frame: ``extended``, ``reflect``, ``periodic`` or ``zero``.
+    rule
+        How parameters are chosen. ``tikhonov``: ``ml`` or ``gcv``. ``tv``: ``gcv`` or
+        ``gcv-once``. ``rhea``: ``mcmcml`` or ``gaussian``. The first is the default.
+    iterations
+        How often ``tv`` (16) or ``poisson`` (10) solves.
+    strength
+        The weight of ``tv``'s prior, per unit of the image, in place of GCV's choice.
+    background
+        For ``poisson``, the expected counts that do not come from the scene: a number or an image.
+    neighbours
+        For ``depa``, 8 adds the diagonals to the usual 4.
+    frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+        As in `hpcdeblur.sample`. ``channel="all"`` restores each channel by itself.
+    progress
+        Called now and then with the share of the work that is done, from 0 to 1.
+    """
+    check_choice("method", method, get_args(Method))
+    check_choice("boundary", boundary, get_args(Boundary))
+    check_positive(noise_sd=noise_sd, prior_precision=prior_precision, strength=strength)
+    options = method_options(
+        method,
+        rule=rule,
+        iterations=iterations,
+        strength=strength,
+        background=background,
+        neighbours=neighbours,
+    )
+    every = isinstance(channel, str) and channel.lower() == "all"
+    channels: list[Any] = (io.channel_names(image, frame=frame) or [None]) if every else [channel]
+    _check_outputs(output, edge_map, overwrite, stacked=len(channels) > 1)
+
+    run = getattr(import_module(f"hpcdeblur.restoration.{method}"), method)
+    kernel, results = None, []
+    for index, name in enumerate(channels):
+        observed = io.load_observation(
+            image,
+            frame=frame,
+            channel=name,
+            mask=mask,
+            noise_map=noise_map,
+            flat=flat,
+            dark=dark,
+            saturation=saturation,
+            mask_hot=mask_hot,
+        )
+        if kernel is None:
+            shape = observed.data.shape
+            _check_size(shape)
+            # On a torus a wide PSF costs nothing extra, so none of it is cut off.
+            kernel = io.load_psf(psf, shape, centre=psf_centre, trim=boundary != "periodic")
+        problem: Problem | Counts
+        if method == "poisson":
+            if noise_sd or prior_precision or noise_map is not None:
+                logger.warning("poisson takes its noise and prior from the counts, not as given.")
+            problem = _counts(observed, kernel, boundary, background)
+        else:
+            problem = _problem(observed, kernel, boundary, noise_sd, prior_precision)
+        report = stage(progress, index / len(channels), (index + 1) / len(channels))
+        results.append(public(run(problem, progress=report, **options), observed.data.dtype))
+    restored = results[0] if len(results) == 1 else _stacked(results)
+    _write(restored, output, edge_map, observed.metadata, overwrite)
+    return restored
+
+
+def public(result: Restoration, dtype: Any) -> Restored:
+    assert result.edges is not None
+    parameters = {name: np.asarray(value).item() for name, value in result.parameters.items()}
+    return Restored(result.image.astype(dtype), result.edges.astype(np.float32), parameters)
+
+
+def _check_outputs(
+    output: Path | None, edge_map: Path | None, overwrite: bool, stacked: bool
+) -> None:
+    paths = [io.check_output(path, overwrite) for path in (output, edge_map) if path is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("The image and its edge map need files of their own. Rename one.")
+    for path in paths if stacked else ():
+        io.check_output(path, overwrite, endings=_STACK_ENDINGS)
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if min(shape) < 2:
+        raise InputError(f"The image is {describe_shape(shape)}. It needs two rows and columns.")
+    needed, free = _BYTES_PER_PIXEL * math.prod(shape), psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"Restoring {describe_shape(shape)} pixels needs about {needed / 1e9:.0f} GB, and "
+            f"{free / 1e9:.0f} GB are free. Crop the image, or use `hpcdeblur run`, which tiles it."
+        )
+
+
+def _problem(
+    observed: Observation,
+    psf: Array,
+    boundary: Boundary,
+    noise_sd: float | None,
+    prior_precision: float | None,
+) -> Problem:
+    return make_problem(
+        observed.data[:, :],
+        psf,
+        noise_sd=noise_sd,
+        noise_map=None if observed.noise_map is None else observed.noise_map[:, :],
+        prior_precision=prior_precision,
+        boundary=boundary,
+    )
+
+
+def _counts(
+    observed: Observation, psf: Array, boundary: Boundary, background: float | Source | None
+) -> Counts:
+    if psf.min() < 0:
+        logger.info(
+            "Expected counts cannot be negative, so the PSF's negative values are set to 0."
+        )
+    data = observed.data[:, :]
+    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, boundary)
+    return make_counts(data, blur, read_background(background, data.shape), EDGES[boundary])
+
+
+def _stacked(results: list[Restored]) -> Restored:
+    return Restored(
+        np.stack([result.image for result in results]),
+        np.stack([result.edges for result in results]),
+        {name: [result.parameters[name] for result in results] for name in results[0].parameters},
+    )
+
+
+def _write(
+    result: Restored,
+    output: Path | None,
+    edge_map: Path | None,
+    metadata: Metadata,
+    overwrite: bool,
+) -> None:
+    if result.image.ndim > 2:
+        metadata = {name: value for name, value in metadata.items() if name != "channel"}
+    if output is not None:
+        io.write_image(output, result.image, metadata, overwrite=overwrite)
+    if edge_map is not None:
+        unitless = {name: value for name, value in metadata.items() if name != "unit"}
+        io.write_image(edge_map, result.edges, unitless, overwrite=overwrite)

@@ -1,0 +1,100 @@
+"""The ``restore`` command."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+import hpcdeblur
+from hpcdeblur.cli import options
+
+
+def restore(
+    image: options.Image,
+    psf: options.Psf,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT", help="Its ending picks the format.")
+    ],
+    method: Annotated[
+        Literal["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"],
+        Option(help="tv suits flat regions, cowpath textures, and poisson photon counts."),
+    ] = "tv",
+    edge_map: Annotated[
+        Path | None, Option(metavar="FILE", help="Also save where edges were kept, from 0 to 1.")
+    ] = None,
+    noise_sd: options.NoiseSd = None,
+    prior_precision: options.PriorPrecision = None,
+    boundary: options.Boundary = "extended",
+    rule: Annotated[
+        str | None,
+        Option(
+            "--rule",
+            metavar="RULE",
+            help="How parameters are chosen, the default first. tikhonov: ml, gcv. "
+            "tv: gcv, gcv-once. rhea: mcmcml, gaussian.",
+        ),
+    ] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="tv, poisson: how many solves. [default: 16, 10]")
+    ] = None,
+    strength: Annotated[
+        float | None, Option(metavar="S", help="tv: the prior's weight. [default: by GCV]")
+    ] = None,
+    background: Annotated[
+        str | None,
+        Option(metavar="COUNTS", help="poisson: a number or an image of counts. [default: 0]"),
+    ] = None,
+    neighbours: Annotated[
+        int | None, Option(metavar="4|8", help="depa: 8 adds the diagonals. [default: 4]")
+    ] = None,
+    frame: options.Frame = None,
+    channel: options.Channel = None,
+    mask: options.Mask = None,
+    noise_map: options.NoiseMap = None,
+    flat: options.Flat = None,
+    dark: options.Dark = None,
+    saturation: options.Saturation = None,
+    mask_hot: options.HotPixels = False,
+    psf_centre: options.PsfCentre = "middle",
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Make one sharp image quickly, without uncertainty."""
+    arguments = dict(locals())
+    del arguments["as_json"]
+    with _progress_bar(method) as progress:
+        parameters = hpcdeblur.restore(**arguments, progress=progress).parameters
+    if as_json:
+        print(json.dumps({"method": method, **parameters}))
+        return
+    for name, value in parameters.items():
+        print(f"{name}: {_describe(value)}")
+    print(f"Wrote {output}" + (f" and {edge_map}." if edge_map else "."))
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_describe, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+@contextmanager
+def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar that appears with the first report, so that notes and refusals stand alone."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4)
+    task = bar.add_task(label, total=1.0)
+    with ExitStack() as stack:
+
+        def report(done: float) -> None:
+            if not bar.live.is_started:
+                stack.enter_context(bar)
+            bar.update(task, completed=done)
+
+        yield report
+        report(1.0)
