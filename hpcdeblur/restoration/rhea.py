@@ -1,0 +1,79 @@
+"""RHEA: a prior that is quadratic for small increments and linear for large ones.
+
+It minimises ``‖A x − b‖² / 2σ² + strength · Σ φ(D x / threshold)``, with the convex
+``φ(u) = 2 √(1 + u²) − 2``.
+"""
+
+import math
+from typing import Literal
+
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.types import Array
+from hpcdeblur.restoration.geman_yang import Potential
+from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
+from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
+from hpcdeblur.restoration.solve import solve_scene
+
+#: The threshold as a share of the increments' SD under the smooth prior, which makes it unit-free.
+_THRESHOLD = 0.1
+
+_ITERATIONS = 12
+_STEPS = 6
+
+
+def rhea(
+    problem: Problem,
+    *,
+    progress: Progress | None = None,
+    estimator: Literal["mcmcml", "gaussian"] = "mcmcml",
+) -> Restoration:
+    """Restore with the strength that maximum likelihood chooses.
+
+    The ``estimator`` either samples the likelihood's gradient on a few tiles, or converts the
+    smooth prior's precision, which costs nothing and smooths less.
+    """
+    if estimator not in ("mcmcml", "gaussian"):
+        raise InputError(f"Unknown estimator {estimator!r}. Choose 'mcmcml' or 'gaussian'.")
+    potential = gaussian_approximation(problem.ratio, _THRESHOLD / math.sqrt(problem.ratio))
+    choosing = 0.0
+    if estimator == "mcmcml":
+        choosing = 1 / (1.1 + problem.data.size / 512**2)
+        potential = mcmcml(problem, potential, stage(progress, 0, choosing))
+    scene, weights = minimise(problem, potential, progress=stage(progress, choosing, 1))
+    parameters: dict[str, float | str] = {
+        "estimator": estimator,
+        "strength": potential.strength,
+        "threshold": potential.threshold * problem.noise_sd,
+    }
+    return problem.result(scene, parameters, weights=weights, ratio=potential.curvature)
+
+
+def minimise(
+    problem: Problem,
+    potential: Potential,
+    iterations: int = _ITERATIONS,
+    progress: Progress | None = None,
+) -> tuple[Array, list[Array]]:
+    """The scene and its weights, by half-quadratic minimisation with Nesterov's momentum.
+
+    Each iteration replaces φ by the quadratic that touches it from above, and descends on that.
+    """
+
+    def weights_of(scene: Array) -> list[Array]:
+        return [potential.weights(values) for values in problem.prior().increments(scene)]
+
+    scene = previous = solve_scene(problem, problem.ratio)
+    for done in range(iterations):
+        ahead = scene + max(done - 1, 0) / (done + 2) * (scene - previous)
+        report = stage(progress, done / iterations, (done + 1) / iterations)
+        previous = scene
+        scene = solve_scene(
+            problem,
+            potential.curvature,
+            weights_of(ahead),
+            ahead,
+            tolerance=0.0,
+            steps=_STEPS,
+            progress=report,
+        )
+    return scene, weights_of(scene)

@@ -1,0 +1,1 @@
+"""The dual-tree complex wavelet packet transform, and its filters."""
