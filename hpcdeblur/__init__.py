@@ -12,6 +12,10 @@ from hpcdeblur._version import __version__
 _HOMES = {
     "HpcdeblurError": "errors",
     "InputError": "errors",
+    "Calibration": "calibration.comparison",
+    "calibrate": "api.calibrate",
+    "PsfEstimate": "calibration.psf",
+    "estimate_psf": "api.psf",
     "Restored": "api.restore",
     "restore": "api.restore",
     "reconstruct": "api.tomography",

@@ -38,11 +38,14 @@ class Precisions(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """``steeper`` says that the noise SD comes from `_noise_beside_steeper_scene`."""
+    """``steeper`` says that the noise SD comes from `_noise_beside_steeper_scene`, and
+    ``settled`` that redrawing the missing pixels no longer moved the fit.
+    """
 
     precisions: Precisions
     modes: Modes
     steeper: bool
+    settled: bool = True
 
 
 def estimate_precisions(
@@ -112,7 +115,9 @@ def fit_tiles(
         )
     fit = _fit(modes, noise_sd, prior_precision)
     drawn = sum(tile.drawn_pixels for tile in windowed) / sum(tile.pixels for tile in windowed)
-    for _ in range(30 if drawn else 0):
+    if not drawn:
+        return fit
+    for _ in range(30):
         for tile in windowed:
             tile.redraw(*fit.precisions)
         modes = pooled([tile.modes(noise_sd) for tile in windowed])
@@ -120,13 +125,18 @@ def fit_tiles(
         # Drawn pixels echo the previous fit, so a step covers only part of the way.
         step = np.abs(np.log(np.divide(fit.precisions, previous.precisions))).max()
         if step * drawn < 0.003 * (1 - drawn) ** 2:
-            break
-    return fit
+            return fit
+    return fit._replace(settled=False)
 
 
 def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: float | None) -> None:
-    """Say so if the data fit as well with no noise, or with no scene, as at the estimate."""
-    found, modes, steeper = fit
+    """Say so if the fit did not settle, or is no better than one with no noise or no scene."""
+    found, modes, steeper, settled = fit
+    if not settled:
+        logger.warning(
+            "So many scattered pixels are masked that the estimates did not settle, and the "
+            "noise SD may be too high. Give it if you know it."
+        )
     if steeper:
         return
     best = profile_deviance(modes, found.ratio, noise_sd, prior_precision)

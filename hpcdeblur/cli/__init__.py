@@ -8,6 +8,8 @@ import sys
 
 import typer
 
+from hpcdeblur.cli.calibrate import calibrate
+from hpcdeblur.cli.psf import psf
 from hpcdeblur.cli.restore import restore
 from hpcdeblur.errors import HpcdeblurError
 
@@ -18,6 +20,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(psf)
+app.command()(calibrate)
 app.command()(restore)
 
 

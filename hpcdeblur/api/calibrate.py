@@ -1,0 +1,129 @@
+"""An image's noise SD and prior precision, by several methods."""
+
+import os
+import re
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from hpcdeblur import io
+from hpcdeblur.api.restore_options import check_choice, check_positive
+from hpcdeblur.calibration.comparison import METHODS, Calibration, Method, compare_methods
+from hpcdeblur.calibration.flat import flat_region_noise_sd
+from hpcdeblur.errors import InputError
+from hpcdeblur.io import Source
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.regions import extent
+from hpcdeblur.model.types import Boundary, Region
+
+FIGURE_ENDINGS = (".png", ".pdf", ".svg")
+
+_LARGEST_REGION = 4096**2
+
+
+def calibrate(
+    image: Source,
+    psf: Source,
+    *,
+    method: Method | None = None,
+    noise_sd: float | None = None,
+    noise_region: str | Region | None = None,
+    boundary: Boundary = "extended",
+    figure: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    frame: int | None = None,
+    channel: int | str | None = None,
+    mask: Source | None = None,
+    noise_map: Source | None = None,
+    flat: Source | None = None,
+    dark: Source | None = None,
+    saturation: float | None = None,
+    mask_hot: bool = False,
+    psf_centre: Literal["middle", "peak"] = "middle",
+) -> Calibration:
+    """Estimate the noise SD and the prior precision, at a cost that does not grow with the image.
+
+    Parameters
+    ----------
+    image, psf
+        Arrays or paths. The PSF may also be a shape, such as ``"gaussian:2.5"``.
+    method
+        ``ml``, ``gcv``, ``upre`` or ``dp``. By default all four are compared, and the result's
+        prior precision is that of ``ml``, which `hpcdeblur.sample` also uses.
+    noise_sd, noise_region, noise_map
+        At most one of: the noise SD; a part of the image without detail to measure it in, as
+        ``"R0:R1,C0:C1"`` or ``np.s_[r0:r1, c0:c1]``; each pixel's SD. Otherwise it is estimated.
+    figure, overwrite
+        A .png, .pdf or .svg file to draw the methods' curves in, and whether it may exist already.
+    boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
+        As in `hpcdeblur.sample`.
+    """
+    if method is not None:
+        check_choice("method", method, METHODS)
+    check_choice("boundary", boundary, get_args(Boundary))
+    check_positive(noise_sd=noise_sd)
+    if sum(given is not None for given in (noise_sd, noise_region, noise_map)) > 1:
+        raise InputError("Give only one of --noise-sd, --noise-region and --noise-map.")
+    if figure is not None:
+        io.check_output(figure, overwrite, endings=FIGURE_ENDINGS)
+    observed = io.load_observation(
+        image,
+        frame=frame,
+        channel=channel,
+        mask=mask,
+        noise_map=noise_map,
+        flat=flat,
+        dark=dark,
+        saturation=saturation,
+        mask_hot=mask_hot,
+    )
+    rows, columns = shape = observed.data.shape
+    kernel = Kernel(io.load_psf(psf, shape, centre=psf_centre, trim=boundary != "periodic"))
+    if noise_region is not None:
+        part = observed.data[read_region("--noise-region", noise_region, shape)]
+        noise_sd = flat_region_noise_sd(part.astype(np.float64))
+    result = compare_methods(
+        observed.data,
+        observed.noise_map,
+        Blur(kernel, (rows, columns), boundary),
+        None if noise_sd is None else float(noise_sd),
+        list(METHODS) if method is None else [method],
+    )
+    if figure is not None:
+        from hpcdeblur.report.calibration import calibration_figure
+
+        with io.atomic_output(figure, overwrite) as temporary:
+            calibration_figure(result).savefig(temporary)
+    return result
+
+
+def read_region(option: str, region: Any, shape: tuple[int, ...]) -> Region:
+    """Text such as ``200:400,20:140`` or a pair of slices, with Python's rules for the bounds."""
+    parts = region
+    if isinstance(region, str):
+        bounds = [re.fullmatch(r"(-?\d+)?:(-?\d+)?", p) for p in region.replace(" ", "").split(",")]
+        parts = [m and slice(*(None if n is None else int(n) for n in m.groups())) for m in bounds]
+    if not (isinstance(parts, tuple | list) and len(parts) == 2 and all(map(_is_span, parts))):
+        raise InputError(
+            f"Cannot read {option} {region!r}. Write rows and then columns, such as 200:400,20:140."
+        )
+    rows, columns = (slice(*part.indices(n)[:2]) for part, n in zip(parts, shape, strict=True))
+    ends = [(end, n) for p, n in zip(parts, shape, strict=True) for end in (p.start, p.stop) if end]
+    height, width = extent((rows, columns))
+    if min(height, width) <= 0 or any(abs(end) > n for end, n in ends):
+        raise InputError(
+            f"{option} is empty or reaches outside the image, which has {shape[0]} rows and "
+            f"{shape[1]} columns. Write R0:R1,C0:C1, counted from 0."
+        )
+    if height * width > _LARGEST_REGION:
+        raise InputError(f"{height} × {width} pixels are too many. Choose a smaller {option}.")
+    return rows, columns
+
+
+def _is_span(part: Any) -> bool:
+    return (
+        isinstance(part, slice)
+        and part.step in (None, 1)
+        and all(isinstance(end, int | np.integer | None) for end in (part.start, part.stop))
+    )

@@ -1,0 +1,170 @@
+"""The ways to choose the prior precision, side by side on several sub-images."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from hpcdeblur.calibration import precisions
+from hpcdeblur.calibration.precisions import Fit, Precisions
+from hpcdeblur.calibration.selection import Problem, Rule, combined, survey
+from hpcdeblur.calibration.tiles import Tile, sample_tiles
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.types import Array, Region, Sliceable
+
+logger = logging.getLogger(__name__)
+
+Method = Literal["ml", "gcv", "upre", "dp"]
+
+METHODS: dict[Method, str] = {
+    "ml": "marginal likelihood",
+    "gcv": "generalised cross-validation",
+    "upre": "unbiased predictive risk",
+    "dp": "discrepancy principle",
+}
+
+_SUB_IMAGES = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One method's prior precision for the image, and for each sub-image by itself.
+
+    ``found`` is false if the method has no optimum, and the value is where the search ended.
+    ``curve`` has two rows: prior precisions, and the score that the method minimises.
+    """
+
+    prior_precision: float
+    found: bool
+    sub_images: tuple[float, ...]
+    curve: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The noise SD and prior precision of an image, and how far the methods agree.
+
+    Attributes
+    ----------
+    noise_sd, prior_precision
+        The values to sample with. With a noise map, ``noise_sd`` is only its median.
+    method
+        The method that gave ``prior_precision``.
+    estimates
+        By method: ``prior_precision``, ``found``, ``sub_images`` and ``curve``.
+    regions
+        The sub-images, each a pair of slices.
+    sub_image_noise_sd
+        The noise SD that each sub-image suggests by itself.
+    """
+
+    noise_sd: float
+    prior_precision: float
+    method: Method
+    estimates: dict[Method, Estimate]
+    regions: tuple[Region, ...] = field(repr=False)
+    sub_image_noise_sd: tuple[float, ...] = field(repr=False)
+
+
+def compare_methods(
+    data: Sliceable,
+    noise_map: Sliceable | None,
+    blur: Blur,
+    noise_sd: float | None,
+    methods: Sequence[Method],
+) -> Calibration:
+    """Every method uses the same noise SD, and the first gives the result's prior precision."""
+    tiles = precisions.representative_tiles(data, noise_map, blur)
+    if noise_map is not None:
+        noise_sd = precisions.median_noise_sd(tiles)
+    fit = precisions.fit_tiles(tiles, blur, noise_sd, None)
+    precisions.warn_if_undetermined(fit, noise_sd, None)
+    noise_sd = fit.precisions.noise_sd
+
+    parts = _sub_images(data, noise_map, blur)
+    estimates: dict[Method, Estimate] = {}
+    if "ml" in methods:
+        local = [precisions.fit_tiles([part], blur, noise_sd, None) for part in parts]
+        estimates["ml"] = _likelihood_estimate(fit, local)
+    if rules := [method for method in methods if method != "ml"]:
+        whole = tiles[0] if precisions.has_exact_modes(tiles[0], blur) else None
+        estimates |= _rule_estimates(rules, parts, whole, blur, fit.precisions)
+    return Calibration(
+        noise_sd=noise_sd,
+        prior_precision=estimates[methods[0]].prior_precision,
+        method=methods[0],
+        estimates=estimates,
+        regions=tuple(part.region for part in parts),
+        sub_image_noise_sd=tuple(_own_noise_sd(part, blur) for part in parts),
+    )
+
+
+def _sub_images(data: Sliceable, noise_map: Sliceable | None, blur: Blur) -> list[Tile]:
+    """Up to nine, or the whole image if it is too small to quarter. Mostly empty ones go."""
+    least = max(48, 2 * max(blur.kernel.shape))
+    side = max(least, min(128, max(blur.data_shape) // 2))
+    tiles = sample_tiles(data, noise_map, side, _SUB_IMAGES * side**2)
+    filled = [np.count_nonzero(~np.isnan(tile.values)) for tile in tiles]
+    return [tile for tile, count in zip(tiles, filled, strict=True) if 4 * count >= max(filled)]
+
+
+def _own_noise_sd(tile: Tile, blur: Blur) -> float:
+    if tile.noise_sd is not None:
+        return precisions.median_noise_sd([tile])
+    return precisions.fit_tiles([tile], blur, None, None).precisions.noise_sd
+
+
+def _likelihood_estimate(fit: Fit, local: Sequence[Fit]) -> Estimate:
+    noise_sd, best = fit.precisions
+    grid = best * np.logspace(-1.5, 1.5, 121)
+    deviance = np.array([fit.modes.deviance(value * noise_sd**2, noise_sd**2) for value in grid])
+    return Estimate(
+        prior_precision=best,
+        found=int(deviance.argmin()) == len(grid) // 2,
+        sub_images=tuple(each.precisions.prior_precision for each in local),
+        curve=np.array([grid, (deviance - deviance.min()) / fit.modes.count.sum()]),
+    )
+
+
+def _rule_estimates(
+    rules: Sequence[Rule], parts: Sequence[Tile], whole: Tile | None, blur: Blur, start: Precisions
+) -> dict[Method, Estimate]:
+    """The rules on the ``whole`` image if there is one, and else on all its parts together."""
+    logger.info("Solving each sub-image at a range of prior precisions.")
+    curves = survey([_problem(part, blur, start) for part in parts], rules)
+    overall = combined(curves if whole is None else survey([_problem(whole, blur, start)], rules))
+    fine = overall.refined()
+    estimates: dict[Method, Estimate] = {}
+    for rule in rules:
+        best, side = overall.best(rule)
+        local = tuple(curve.best(rule).prior_precision for curve in curves)
+        curve = np.array([fine.prior_precisions, fine.scores(rule)])
+        estimates[rule] = Estimate(best, side == 0, local, curve)
+        if side:
+            logger.warning(
+                "%s has no optimum: it still improves %s %.3g. %s",
+                rule.upper(),
+                "below" if side < 0 else "above",
+                best,
+                "The noise may be correlated, or the PSF or the noise SD wrong."
+                if side < 0
+                else "The noise SD may be too high, or the image may hold no detail.",
+            )
+    return estimates
+
+
+def _problem(tile: Tile, blur: Blur, start: Precisions) -> Problem:
+    # Light enters a part from the rest of the image, whatever lies beyond the image's own frame.
+    if tile.values.shape != blur.data_shape:
+        blur = Blur(blur.kernel, tile.values.shape, "extended")
+    missing, weights = np.isnan(tile.values), None
+    if tile.noise_sd is not None or missing.any():
+        noise_sd = start.noise_sd if tile.noise_sd is None else tile.noise_sd
+        weights = (start.noise_sd / np.where(missing, np.inf, noise_sd)) ** 2
+    prior = Prior(EDGES[blur.boundary])
+    posterior = Posterior(blur, prior, start.noise_sd**-2, start.prior_precision, weights)
+    return Problem(posterior, tile.values)

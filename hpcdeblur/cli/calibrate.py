@@ -1,0 +1,92 @@
+"""The ``calibrate`` command."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+import hpcdeblur
+from hpcdeblur.cli import options
+
+if TYPE_CHECKING:
+    from hpcdeblur.calibration.comparison import Calibration
+
+
+def calibrate(
+    image: options.Image,
+    psf: options.Psf,
+    method: Annotated[
+        Literal["ml", "gcv", "upre", "dp"] | None,
+        Option(help="Use this method alone. [default: compare all four, and advise ml]"),
+    ] = None,
+    noise_sd: options.NoiseSd = None,
+    noise_region: Annotated[
+        str | None,
+        Option(metavar="R0:R1,C0:C1", help="Measure the noise in this part, which has no detail."),
+    ] = None,
+    figure: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the methods' curves: .png, .pdf or .svg.")
+    ] = None,
+    boundary: options.Boundary = "extended",
+    frame: options.Frame = None,
+    channel: options.Channel = None,
+    mask: options.Mask = None,
+    noise_map: options.NoiseMap = None,
+    flat: options.Flat = None,
+    dark: options.Dark = None,
+    saturation: options.Saturation = None,
+    mask_hot: options.HotPixels = False,
+    psf_centre: options.PsfCentre = "middle",
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate the noise SD and the prior precision, and compare methods."""
+    arguments = dict(locals())
+    del arguments["as_json"]
+    result = hpcdeblur.calibrate(**arguments)
+    if as_json:
+        print(json.dumps(_summary(result)))
+        return
+    _print_table(result)
+    noise = "" if noise_map else f"--noise-sd {result.noise_sd:.4g} "
+    if result.estimates[result.method].found:
+        print(f"\nTo sample with these: {noise}--prior-precision {result.prior_precision:.4g}")
+    if figure:
+        print(f"Wrote {figure}.")
+
+
+def _summary(result: "Calibration") -> dict[str, Any]:
+    return {
+        "noise_sd": result.noise_sd,
+        "prior_precision": result.prior_precision,
+        "method": result.method,
+        "estimates": {
+            name: {key: getattr(each, key) for key in ("prior_precision", "found", "sub_images")}
+            for name, each in result.estimates.items()
+        },
+        "regions": [",".join(f"{p.start}:{p.stop}" for p in region) for region in result.regions],
+        "sub_image_noise_sd": result.sub_image_noise_sd,
+    }
+
+
+def _print_table(result: "Calibration") -> None:
+    from hpcdeblur.calibration.comparison import METHODS
+
+    def row(label: str, value: str, ratio: str, spread: str) -> None:
+        print(f"{label:<36}{value:>12}{ratio:>11}   {spread}".rstrip())
+
+    count = len(result.regions)
+    row("", "image", "δ/λ", f"range over {count} sub-images" if count > 1 else "")
+    row("Noise SD", f"{result.noise_sd:.4g}", "", _span(result.sub_image_noise_sd))
+    print("Prior precision δ")
+    for name, estimate in result.estimates.items():
+        best = estimate.prior_precision
+        values = f"{best:.4g}", f"{best * result.noise_sd**2:.3g}"
+        label = f"  {name:<5}{METHODS[name]}"
+        row(label, *(values if estimate.found else ("no optimum", "")), _span(estimate.sub_images))
+
+
+def _span(values: Sequence[float]) -> str:
+    return f"{min(values):.3g} to {max(values):.3g}" if len(values) > 1 else ""
