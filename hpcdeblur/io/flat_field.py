@@ -99,7 +99,7 @@ def combine_frames(frames: Sequence[Sliceable]) -> Sliceable:
 
 
 def _median(stack: Array) -> Array:
-    """Along the last axis, NaNs left out; many times faster than numpy.nanmedian."""
+    """Along the last axis, NaNs left out; numpy.nanmedian is slow, and warns if all are NaN."""
     ranked = np.sort(stack)
     count = (~np.isnan(ranked)).sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ranked, i, -1) for i in ((count - 1) // 2, count // 2))

@@ -128,7 +128,7 @@ def _quantum(spike: Array, dtype: np.dtype) -> float:
 
 
 def _median_of_nine(padded: Array) -> Array:
-    """The 3×3 median by comparisons alone, ten times as fast as a general median filter."""
+    """The 3×3 median by comparisons alone, which is much faster than a general median filter."""
 
     def ordered(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
         low, high = np.minimum(a, b), np.maximum(a, b)

@@ -157,10 +157,20 @@ def _with_guessed_axes(stack: Stack) -> Stack:
     long = [i for i, length in enumerate(shape) if length > 1]
     axes, channels = ["F"] * len(shape), stack.channels
     if len(long) >= 3 and shape[long[-1]] <= 4 < min(shape[long[-3]], shape[long[-2]]):
-        channels = RGB if shape[long[-1]] == 3 else ()
+        channels = RGB if shape[long[-1]] == 3 or _ends_in_alpha(stack, long[-1]) else ()
         axes[long.pop()] = "C"
     rows, columns = long[-2:] if len(long) >= 2 else (-2, -1)
     if len(long) == 1 and long[0] < len(shape) - 2:
         rows = long[0]
     axes[rows], axes[columns] = "Y", "X"
     return Stack(stack.values, "".join(axes), channels, stack.metadata)
+
+
+def _ends_in_alpha(stack: Stack, axis: int) -> bool:
+    """Whether a fourth channel is opaque throughout a corner, as in a picture read as RGBA."""
+    if stack.values.shape[axis] != 4:
+        return False
+    corner = [slice(0, 16)] * len(stack.values.shape)
+    corner[axis] = slice(3, 4)
+    with reading(stack.metadata["source"]):
+        return np.unique(stack.values[tuple(corner)]).tolist() in ([1], [255], [65535])

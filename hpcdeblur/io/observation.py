@@ -59,7 +59,7 @@ def load_observation(
     if mask_hot:
         masks += _hot_pixels(raw, field)
 
-    dtype = np.result_type(raw.dtype, np.float32)
+    dtype = np.dtype(np.float32 if np.can_cast(raw.dtype, np.float32) else np.float64)
     noise = None if sds is None else _scaled_noise(sds, field, dtype)
 
     def read(box: Box) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.lazy import LazyArray
-from hpcdeblur.io.sources import format_module
+from hpcdeblur.io.sources import format_module, user_path
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.types import Sliceable
 
@@ -38,7 +38,7 @@ def check_output(
 
     ``endings`` are those allowed, such as ``[".html"]``; by default, those of write_image.
     """
-    target = Path(path).expanduser()
+    target = user_path(path)
     allowed = _WRITERS if endings is None else endings
     if target.suffix.lower() not in allowed:
         raise InputError(f"The name {target} must end in {' or '.join(_grouped(allowed))}.")
@@ -51,7 +51,7 @@ def check_output(
 @contextmanager
 def atomic_output(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path with the same name, and move it to ``path`` if all goes well."""
-    target = Path(path).expanduser()
+    target = user_path(path)
     _check_place(target, overwrite)
     try:
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as folder:

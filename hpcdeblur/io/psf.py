@@ -90,8 +90,9 @@ def _measured(
     background, noise = psf_extent.background_and_noise(values)
     if background:
         log.info("The PSF lies on a flat background of %.6g, which is subtracted.", background)
-    values = normalise_psf(shifted := values - background)
-    noise /= shifted.sum()
+        values -= background
+    if not noise:  # A noisy one is checked once it is trimmed.
+        values = normalise_psf(values)
 
     large = image_shape is not None and min(np.subtract(values.shape, image_shape)) >= 0
     if centre == "peak":
@@ -99,7 +100,7 @@ def _measured(
     if trim:
         values = psf_extent.trimmed(values, noise, large)
     if centre == "middle":
-        _warn_if_off_centre(values, noise, wrapped)
+        _warn_if_off_centre(normalise_psf(values), noise / values.sum(), wrapped)
     return values
 
 
@@ -154,7 +155,7 @@ def _warn_if_off_centre(values: Array, noise: float, wrapped: bool) -> None:
     if wrapped:
         log.warning("The PSF seems to be centred on its corner. If so, pass --psf-centre peak.")
         return
-    weights = np.where(values > 3 * noise, values, 0)
+    weights = np.where(values >= min(3 * noise, values.max()), values, 0)
     middle = np.array(values.shape) // 2
     offset = [
         np.average(np.arange(k), weights=weights.sum(1 - i)) for i, k in enumerate(values.shape)

@@ -13,6 +13,8 @@ from hpcdeblur.model.types import Array
 log = logging.getLogger(__name__)
 
 _MEDIAN_TO_SD = 1.4826
+# Wings that fall as r⁻⁴ are still this share of their fall between the bands, at radii 5 and 7.
+_WINGS_LEFT = 1 / ((7 / 5) ** 4 - 1)
 _WEIGHT_LOST = 1e-3
 _NEGLIGIBLE_WEIGHT = 1e-6
 
@@ -42,9 +44,12 @@ def background_and_noise(values: Array) -> tuple[float, float]:
     if noise:  # The median of whole counts is coarse.
         level = float(outer[np.abs(outer - level) <= 5 * noise].mean())
         inner = inner[np.abs(inner - np.median(inner)) <= 5 * noise]
-    step = abs((inner.mean() if noise else np.median(inner)) - level)
+    step = float((inner.mean() if noise else np.median(inner)) - level)
     error = noise * math.sqrt(1 / outer.size + 1 / inner.size)
-    flat = step <= min(0.15 * abs(level), 0.05 * height) + 2 * error
+    # A noisy PSF was measured, so a floor under its wings is likely. In a model it may be a halo.
+    flat = abs(step) <= min((0.5 if noise else 0.15) * abs(level), 0.05 * height) + 2 * error
+    if step > 3 * error:
+        level -= _WINGS_LEFT * step
     matters = abs(level) > 3 * error and abs(level) * values.size > 0.01 * abs(values.sum())
     return (level if flat and matters else 0.0), noise
 
@@ -62,7 +67,7 @@ def _noise(values: Array, deviations: Array) -> float:
 
 
 def trimmed(psf: Array, noise: float, image_sized: bool) -> Array:
-    """Crop a PSF of sum 1 about index ``k // 2``, if that saves much, and report the loss.
+    """Crop a PSF about index ``k // 2``, if that saves much, and report the loss.
 
     The box holds every bright pixel. It then grows until it holds 99.9% of the weight, or what
     lies around it is lost in the noise, or it has the usual width.
@@ -71,10 +76,12 @@ def trimmed(psf: Array, noise: float, image_sized: bool) -> Array:
     large = width > USUAL_WIDTH or image_sized
     if width <= 33 or not (large or noise or width > 65):
         return psf
-    allowed = _WEIGHT_LOST if large or noise else _NEGLIGIBLE_WEIGHT
     bright = np.abs(psf) > max(FAINT_SHARE_OF_PEAK * psf.max(), 5 * noise)
     if noise:  # A lone bright pixel is a hot one.
         bright &= ndimage.convolve(bright.astype(np.uint8), np.ones((3, 3)), mode="constant") > 1
+    # The noise of a large frame can swamp its sum.
+    total = max(psf.sum(), psf[bright].sum())
+    allowed = total * (_WEIGHT_LOST if large or noise else _NEGLIGIBLE_WEIGHT)
 
     # A square first, and then each axis alone, for streaks.
     square = _half_width(psf, bright, np.maximum(*_distances(psf)), allowed / 2, noise)
@@ -84,7 +91,7 @@ def trimmed(psf: Array, noise: float, image_sized: bool) -> Array:
     if kept.size == psf.size or (width <= USUAL_WIDTH and 4 * kept.size > psf.size):
         return psf
 
-    lost, doubt = 1 - kept.sum(), noise * math.sqrt(psf.size - kept.size)
+    lost, doubt = 1 - kept.sum() / total, noise * math.sqrt(psf.size - kept.size) / total
     log.log(
         logging.WARNING if lost > 0.01 + 3 * doubt else logging.INFO,
         "The PSF is trimmed from %s to %s pixels, which loses %.2f%%%s of its weight.",

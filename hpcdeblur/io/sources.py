@@ -60,7 +60,7 @@ def open_stack(source: Source) -> Stack:
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
         with reading(label):
-            path, name = split_source(label)
+            path, name = _split_source(label)
             stack = format_module(_detect_format(path)).read(path, name)
     else:
         label, stack = "the array", _from_array(source)
@@ -74,12 +74,17 @@ def open_stack(source: Source) -> Stack:
     return replace(stack, metadata={**stack.metadata, "source": label})
 
 
-def split_source(text: str) -> tuple[Path, str | None]:
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """Expand ~, but leave a name such as ~draft.tif alone, where Path.expanduser would fail."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def _split_source(text: str) -> tuple[Path, str | None]:
     """Split FILE:NAME. Either part may hold colons, so the longest file that exists wins."""
     if not text.strip():
         raise InputError("The file name is empty.")
     for end in [len(text), *(i for i in range(len(text) - 1, 0, -1) if text[i] == ":")]:
-        path = Path(os.path.expanduser(text[:end]))  # noqa: PTH111 (leaves "~typo" as it is)
+        path = user_path(text[:end])
         if path.exists():
             return path, text[end + 1 :] or None
     raise MissingFileError(f"There is no file {text}. Check its name and folder.")
@@ -107,6 +112,8 @@ def _detect_format(path: Path) -> str:
         raise InputError(f"{path} is a spreadsheet or ZIP archive. Save it as CSV, or unpack it.")
     if head[0] == 0x80 and head[1:2] in b"\2\3\4\5":
         raise InputError(f"{path} is a pickle, which is unsafe to load. Save it with numpy.save.")
+    if head[:2] in (b"\2\0", b"\x08\0") and head[3:4] == b"\0":  # DICOM with no preamble.
+        return "dicom"
     ending = path.suffix.lower()
     if ending in _ENDINGS:
         return _ENDINGS[ending]
@@ -122,10 +129,10 @@ def _detect_format(path: Path) -> str:
 def _from_array(array: Any) -> Stack:
     if not (hasattr(array, "shape") and isinstance(getattr(array, "dtype", None), np.dtype)):
         try:
-            array = np.asarray(array if isinstance(array, list | tuple) else array.__array__())
-        except (AttributeError, TypeError, ValueError) as error:
+            array = np.asarray(array)
+        except (TypeError, ValueError) as error:
             raise InputError(
-                f"Expected a file name or a rectangular array, but got {type(array).__name__}."
+                "Expected a file name, or an array with rows of one length."
             ) from error
     if any(n != n for n in array.shape):
         raise InputError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")

@@ -107,7 +107,7 @@ def reading(label: object) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"You have no permission to read {label}.") from error
     except Exception as error:
-        detail = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
+        detail = (str(error).strip() or type(error).__name__).splitlines()[0][:160].rstrip(":")
         raise InputError(
             f"Cannot read {label}, which may be damaged or cut off: {detail}"
         ) from error

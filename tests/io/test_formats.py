@@ -151,6 +151,7 @@ def test_a_cut_off_file_gets_a_short_message(tmp_path, name, share):
             ),
         ),
         ("a.npy", lambda p: np.save(p, COLOUR)),
+        ("a.npy", lambda p: np.save(p, np.dstack([COLOUR, GREY | 65535]))),
         ("a.mat", lambda p: scipy.io.savemat(p, {"x": COLOUR})),
         ("a.mat", lambda p: save_matlab73(p, COLOUR)),
     ],

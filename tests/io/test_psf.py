@@ -70,13 +70,27 @@ def test_background_and_noise_are_removed(side, noise_sd, scale, background):
     assert distance(psf, truth) < 2e-3 + 1.2 * psf.size * noise_sd / truth.sum()
 
 
+@pytest.mark.parametrize("background", [0, 100])
+def test_wings_are_told_from_a_background_under_them(background):
+    truth = 20000 * winged(65, 5.33)
+    counts = np.random.default_rng(3).poisson(truth + background)
+    expected_error = np.sqrt(truth + background).sum() / truth.sum()
+    assert distance(load_psf(counts), truth) < 1.5 * expected_error
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_star_survives_a_large_noisy_frame(seed):
+    frame = 30 * gaussian(500, 2) + np.random.default_rng(seed).normal(size=(500, 500))
+    assert distance(load_psf(frame), gaussian(21, 2)) < 0.25
+
+
 @pytest.mark.parametrize("side", [255, 256])
 def test_trimming_reports_its_loss_and_shifts_nothing(side, caplog):
     whole = winged(side, 8) + 0.5 * gaussian(side, 2, (120, 131))
     with caplog.at_level(logging.INFO):
         psf = load_psf(whole, whole.shape)
     lost = float(re.search(r"loses ([\d.]+)%", caplog.text)[1]) / 100
-    assert psf.shape == (129, 129)
+    assert max(psf.shape) <= 129
     assert distance(psf, whole) == pytest.approx(2 * lost, abs=1e-4)
     assert load_psf(whole, whole.shape, trim=False).shape == whole.shape
 

@@ -29,6 +29,8 @@ def read(tmp_path, text, encoding="utf-8"):
         '0.5,-1.25,3\n"1,200.75",0.002,6\n',
         "0,5;-1,25;3\n1\u00a0200,75;0,002;6\n",
         ",,,\n,0.5,-1.25,3\n,1200.75,2e-3,6\n",
+        f"```csv\n{PLAIN}```\n",
+        PLAIN.replace("0.5", "０．５"),
         "sep=,\n" + PLAIN,
         "# made; by hand\n" + PLAIN,
         "PSF of 3 May; bead 2, left\n\n" + PLAIN,
@@ -74,6 +76,8 @@ def test_close_calls(tmp_path, text, expected):
         ("1,two,3\n4,5,6\n", "Line 1 .* 'two'"),
         ("one,2,3\n4,5,6\n", "Line 1 .* 'one'"),
         ("1,234;2\n3;4\n", "thousands"),
+        ("12\t1.500\n3\t4\n", "thousands"),
+        ("#DIV/0!,2,3\n4,5,6\n", "Line 1 .* '#DIV/0!'"),
         ("Dear reader,\nhello\n", "no matrix"),
     ],
 )

@@ -15,6 +15,7 @@ from hpcdeblur.model.types import Array
 
 # Usual in radiography, but pydicom decodes them only through further plugins.
 _DECODERS = {
+    uid.JPEGExtended12Bit: "jpeg_decode",
     uid.JPEGLossless: "jpeg_decode",
     uid.JPEGLosslessSV1: "jpeg_decode",
     uid.JPEGLSLossless: "jpegls_decode",
@@ -47,7 +48,7 @@ def read(path: Path, name: str | None) -> Stack:
 def _stored_values(dataset: pydicom.Dataset, frames: int) -> Array:
     """The pixels as frames × rows × columns, with a last axis for colour if there is any."""
     syntax = dataset.file_meta.setdefault("TransferSyntaxUID", uid.ImplicitVRLittleEndian).value
-    if syntax not in _DECODERS or dataset.SamplesPerPixel > 1:
+    if syntax not in _DECODERS or dataset.PhotometricInterpretation.startswith("YBR"):
         return dataset.pixel_array if frames > 1 else dataset.pixel_array[None]
     decode = getattr(imagecodecs, _DECODERS[syntax])
     encoded = encaps.generate_frames(dataset.PixelData, number_of_frames=frames)

@@ -20,10 +20,14 @@ MAX_TEXT_BYTES = 512 << 20
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "null"})
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
+# A spreadsheet's errors, such as #DIV/0! and #N/A, are cells and not comments.
+_COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A))")
 _TIDY = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | {"\u2212": "-", "\u2013": "-", "\u2019": "'"}
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # Full-width forms.
 )
 
 
@@ -43,10 +47,10 @@ def read(path: Path, name: str | None) -> Stack:
             f"{path} is over the limit of {MAX_TEXT_BYTES >> 20} MiB for text. Save it as TIFF."
         )
     numbered = enumerate(_decode(path.read_bytes()).translate(_TIDY).splitlines(), 1)
-    lines = {n: line for n, line in numbered if re.match(r"\s*[^\s#%]|\s*#N/A", line)}
+    lines = {n: line for n, line in numbered if line.strip() and not _COMMENT.match(line)}
     separator = _separator(list(lines.values()))
     rows = [_Row(n, cells) for n, line in lines.items() if any(cells := _split(line, separator))]
-    body = _without_labels(path, _without_margins(rows))
+    body = _without_labels(path, _without_margins(path, rows))
     for row in body:
         if len(row.cells) != len(body[0].cells):
             raise InputError(
@@ -109,11 +113,13 @@ def _is_text(row: _Row) -> bool:
     return numbers == 0 or (not _is_value(cells[0]) and numbers < len(cells) - 1)
 
 
-def _without_margins(rows: list[_Row]) -> list[_Row]:
+def _without_margins(path: Path, rows: list[_Row]) -> list[_Row]:
     """Drop the empty columns that a spreadsheet leaves on either side."""
     filled = [[i for i, cell in enumerate(row.cells) if cell] for row in rows if not _is_text(row)]
     left = min((indices[0] for indices in filled), default=0)
     right = max((indices[-1] for indices in filled), default=0)
+    if filled and len(rows[-1].cells) > right + 1 - left:
+        log.info("The empty columns at the sides of %s are left out.", path)
     return [
         row
         if _is_text(row) and any(row.cells[:left])
@@ -166,24 +172,29 @@ def _is_heading(row: _Row, below: list[_Row], width: int) -> bool:
 
 
 def _decimal_mark(path: Path, rows: list[_Row], separator: str) -> str:
-    """A point or a comma. Where 1,234 could be either 1234 or 1.234, refuse to guess."""
-    doubtful = None
+    """A point or a comma. Where 1,234 could be either 1234 or 1.234, never guess silently."""
+    doubtful, whole_numbers = None, False
     for row in rows:
         for cell in filter(_NUMBER.fullmatch, row.cells):
             marks = re.findall(r"[.,]", cell)
             if not marks:
-                continue
-            if not re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", cell) or marks[0] != marks[-1]:
+                whole_numbers = True
+            elif not _THOUSANDS.fullmatch(cell) or marks[0] != marks[-1]:
                 return marks[-1]
-            if len(marks) > 1:
+            elif len(marks) > 1:
                 return "." if marks[0] == "," else ","
-            if marks == [","] or separator == ";":
+            else:
                 doubtful = doubtful or (row.line, cell)
     if doubtful:
-        raise InputError(
-            f"Line {doubtful[0]} of {path} has {doubtful[1]}, where the mark could separate "
-            "thousands or decimals. Save the file with no thousands separator and more decimals."
+        line, cell = doubtful
+        doubt = (
+            f"Line {line} of {path} has {cell}, whose mark could separate thousands or decimals."
         )
+        # A program that writes 12 for twelve would not write 1.500 for one and a half.
+        if "," in cell or separator == ";" or (whole_numbers and cell.endswith("0")):
+            raise InputError(f"{doubt}\nSave it with no thousands separator, or with 4 decimals.")
+        if whole_numbers and separator != ",":
+            log.warning("%s It is read as a decimal point.", doubt)
     return "."
 
 

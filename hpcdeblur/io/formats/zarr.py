@@ -10,7 +10,7 @@ import zarr
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.lazy import pieces
 from hpcdeblur.io.metadata import dimension_names, from_attributes, pixel_metadata, to_attributes
-from hpcdeblur.io.stack import Metadata, Stack, axes_from_names, choose, refuse_name
+from hpcdeblur.io.stack import Metadata, Stack, axes_from_names, check_whole, choose, refuse_name
 from hpcdeblur.model.types import Sliceable
 
 
@@ -47,6 +47,7 @@ def _stack(path: Path, array: zarr.Array, pyramid: dict[str, Any], level: str = 
         raise InputError(
             f"{path} holds pickled data, which are unsafe to load. Save plain numbers."
         )
+    check_whole(f"A chunk of {path}", array.chunks, array.dtype.itemsize)
     metadata = from_attributes(array.attrs)
     names: Any = description.get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS", ())
     if pyramid:
