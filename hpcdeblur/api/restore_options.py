@@ -79,6 +79,8 @@ def method_options(method: str, **values: Any) -> dict[str, Any]:
     check_count(iterations=given.get("iterations"))
     check_choice("number of neighbours", given.get("neighbours", 4), (4, 8))
     given.pop("background", None)
+    if given.pop("neighbours", 4) == 8:
+        given["diagonals"] = True
     if (rule := given.pop("rule", None)) is not None:
         check_choice(f"rule for {method}", rule, _RULES[method])
         given |= _RULES[method][rule]

@@ -35,14 +35,21 @@ class LinearMap(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """``values ~ Poisson(A x + background)`` where ``known`` is 1, as multiples of ``unit``."""
+    """``values ~ Poisson(A x + background)`` where ``known`` is 1, as multiples of ``unit``.
 
-    values: Array
+    ``net`` is ``values − background``, which keeps its digits however high the background is.
+    """
+
+    net: Array
     operator: LinearMap
     background: Array
     known: Array
     edges: Edges
     unit: float
+
+    @cached_property
+    def values(self) -> Array:
+        return np.maximum(self.net + self.background, 0)
 
     @cached_property
     def sensitivity(self) -> Array:
@@ -54,12 +61,23 @@ class Counts:
         """The flat scene that would give a mean count of 1."""
         return max(float(self.known.sum()), 1.0) / (float(self.sensitivity.sum()) or 1.0)
 
-    def expected(self, scene: Array) -> Array:
-        return np.maximum(self.operator.forward(scene), 0) + (self.background + _TINY)
+    @cached_property
+    def _least_signal(self) -> Array:
+        return _TINY - self.background
+
+    @cached_property
+    def _lift(self) -> float:
+        # A pixel at zero must be able to leave it, and a background softens the data's hold.
+        return self.level * (0.01 + float(self.background.mean()))
+
+    def fit(self, signal: Array) -> tuple[Array, Array]:
+        """The expected counts given ``A x``, and their excess over the real ones."""
+        signal = np.maximum(signal, self._least_signal)
+        return signal + self.background, signal - self.net
 
     def scaling(self, scene: Array, stiffness: Array) -> Array:
         """An estimate of the inverse Hessian's diagonal: Richardson–Lucy's, with the prior's."""
-        lifted = scene + 0.01 * self.level
+        lifted = scene + self._lift
         return lifted / (self.sensitivity + lifted * stiffness + _TINY / self.level)
 
 
@@ -80,13 +98,12 @@ def make_counts(
         values = np.maximum(values, 0)
     if not values.any():
         raise InputError("The data hold no positive counts. Check the file and its mask.")
-    if np.mean(values - background, where=known, dtype=np.float64) <= 0:
+    net = np.subtract(values, background, dtype=np.float64)
+    if np.mean(net, where=known) <= 0:
         raise InputError("The background is no less than the mean count. Check its units.")
     unit = float(np.mean(values, where=known, dtype=np.float64))
-    values, known, floor = (
-        np.asarray(a, np.float32) for a in (values / unit, known, background / unit)
-    )
-    return Counts(values, operator, np.broadcast_to(floor, data.shape), known, edges, unit)
+    floor = np.broadcast_to(np.float32(background / unit), data.shape)
+    return Counts((net / unit).astype("f4"), operator, floor, known.astype("f4"), edges, unit)
 
 
 def minimise(
@@ -97,7 +114,7 @@ def minimise(
     free: Array | None = None,
     *,
     steps: int,
-    tolerance: float = 1e-5,
+    tolerance: float = 5e-5,
 ) -> Array:
     """Lower ``Σ (m − b ln m) + ratio/2 · xᵀ L x`` over ``x ≥ 0``, where ``m = A x + background``.
 
@@ -105,12 +122,12 @@ def minimise(
     ``free`` move. It stops after ``steps``, or when ten steps have gained less than the share
     ``tolerance`` of the misfit.
     """
-    scene, expected = start.copy(), counts.expected(start)
+    scene, signal = start.copy(), counts.operator.forward(start)
     stiffness, pull = ratio * prior_diagonal(prior, scene.shape), ratio * prior.apply(scene)
     history, lengths = deque([0.0], maxlen=10), _StepLengths()
     move = last_gradient = None
     for _ in range(steps):
-        excess = expected - counts.values
+        expected, excess = counts.fit(signal)
         relative = excess / expected * counts.known
         if len(history) == 10 and np.ptp(history) <= tolerance * inner(excess, relative):
             break
@@ -129,7 +146,7 @@ def minimise(
             move, change, bend = share * move, share * change, share * bend
         scene += move
         pull += bend
-        expected = np.maximum(expected + change, _TINY)
+        signal = signal + change
         last_gradient = gradient
         history.append(history[-1] + rise)
     return scene
@@ -141,7 +158,8 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     The Poisson form of GCV (Bardsley and Goldes, 2009) weights the data by their expected
     variance, and leaves out of the trace the pixels that are held at zero.
     """
-    operator, prior, expected = counts.operator, Prior(counts.edges), counts.expected(scene)
+    operator, prior = counts.operator, Prior(counts.edges)
+    expected, residual = counts.fit(operator.forward(scene))
     precision = counts.known * (expected > _DARK) / expected
     scaling = counts.scaling(scene, np.float32(4 * ratio))
     rhs = operator.adjoint(np.sqrt(precision) * gcv.probe(precision.shape))
@@ -149,10 +167,9 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
         lambda x: operator.adjoint(precision * operator.forward(x)) + ratio * prior.apply(x),
         rhs,
         restricted(lambda residual: scaling * residual, scene > 0),
-        relative=0.02,
-        max_iterations=200,
+        relative=0.03,
+        max_iterations=100,
     )
-    residual = expected - counts.values
     return inner(residual, precision * residual), np.count_nonzero(precision), inner(rhs, response)
 
 
@@ -164,11 +181,18 @@ def _search(
     The change is summed term by term: in float32, the difference of two totals would be noise.
     """
     for share in (0.4**power for power in range(20 if slope < 0 else 0)):
-        part = np.maximum(share * growth, -1 + _TINY)
-        rise = share * slope + share**2 * curvature / 2 + inner(values, part - np.log1p(part))
+        rise = share * slope + share**2 * curvature / 2 + inner(values, _bend(share * growth))
         if rise <= slack + 1e-4 * share * slope:
             return share, rise
     return 0.0, 0.0
+
+
+def _bend(growth: Array) -> Array:
+    """``u − ln(1 + u)``, by its series where the difference would cancel."""
+    if max(growth.max(), -growth.min()) < 0.03:
+        return np.square(growth) * (0.5 - growth / 3)
+    growth = np.maximum(growth, -1 + _TINY)
+    return growth - np.log1p(growth)
 
 
 class _StepLengths:

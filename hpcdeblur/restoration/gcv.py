@@ -60,7 +60,7 @@ def descend(score: Callable[[float], float], start: float, factor: float, reach:
 
     best = 0
     while abs(best) < reach:
-        middle, above, below = at(best), at(best + 1), at(best - 1)
+        middle, below, above = at(best), at(best - 1), at(best + 1)
         if middle <= min(above, below):
             curvature = above + below - 2 * middle
             shift = (below - above) / (2 * curvature) if curvature else 0.0

@@ -23,14 +23,14 @@ from hpcdeblur.restoration.problem import Progress, Restoration, stage
 from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.windows import Window, sweep
 
-_FIRST_STEPS, _LATER_STEPS = 300, 25
+_FIRST_STEPS, _LATER_STEPS = 150, 25
 
 
 def poisson(
     counts: Counts, *, progress: Progress | None = None, iterations: int = 10
 ) -> Restoration:
     """Restore the counts. One iteration gives the smooth prior's non-negative estimate."""
-    choosing = 1 / (2 + counts.values.size / 512**2)
+    choosing = 1 / (2 + counts.net.size / 512**2)
     ratio, gain = _choose(counts, stage(progress, 0, choosing))
     typical = math.sqrt(gain / ratio)
     scene, prior = _first_guess(counts), Prior(counts.edges)
@@ -65,14 +65,14 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
         ]
         terms = [gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True)]
         misfit, count, trace = np.sum(terms, axis=0).tolist()
-        # Data without noise still have the rounding error of single precision.
-        gains[ratio] = max(misfit / max(count - trace, 1.0), 1e-14)
+        # Even data that are fitted exactly must leave the prior a scale.
+        gains[ratio] = max(misfit / max(count - trace, 1.0), 1e-20)
         progress(1 - 0.7 ** len(fits))
         return gcv.gcv_score(misfit, count, trace)
 
     # The data's curvature for the smoothest changes of the scene sets the scale of the search.
     curvature = float(parts[0].sensitivity.mean()) / parts[0].level
-    ratio = gcv.descend(score, 0.01 * curvature, 4.0, 7)
+    ratio = gcv.descend(score, 0.003 * curvature, 5.0, 6)
     return ratio, gains[nearest(ratio)]
 
 
@@ -80,7 +80,7 @@ def _patches(counts: Counts) -> Iterator[Counts]:
     if not isinstance(counts.operator, Blur):
         yield counts
         return
-    for region, blur in gcv.patches(counts.values, counts.known, counts.operator):
+    for region, blur in gcv.patches(counts.net, counts.known, counts.operator):
         yield _part(counts, blur, lambda array: array[region])  # noqa: B023 (used at once)
 
 
@@ -102,13 +102,13 @@ def _improve(
 
 
 def _part(counts: Counts, blur: Blur, cut: Callable[[Array], Array]) -> Counts:
-    values, background, known = map(cut, (counts.values, counts.background, counts.known))
-    return Counts(values, blur, background, known, EDGES[blur.boundary], counts.unit)
+    net, background, known = map(cut, (counts.net, counts.background, counts.known))
+    return Counts(net, blur, background, known, EDGES[blur.boundary], counts.unit)
 
 
 def _first_guess(counts: Counts) -> Array:
     """A first guess: the back-projection of the counts above the background."""
-    signal = counts.known * np.maximum(counts.values - counts.background, 0)
+    signal = counts.known * np.maximum(counts.net, 0)
     reach = counts.operator.adjoint(
         counts.known * counts.operator.forward(np.ones(counts.operator.shape, np.float32))
     )

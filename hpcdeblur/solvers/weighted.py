@@ -17,7 +17,6 @@ from hpcdeblur.model.prior import Prior
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
-from hpcdeblur.solvers.holes import hole_correction
 from hpcdeblur.solvers.spectral import spectrum
 
 # Where both terms are right they count twice, so the diagonal is damped.
@@ -66,13 +65,10 @@ def preconditioner(posterior: Posterior, dtype: np.dtype) -> Operator:
     torus = blur.shape if blur.boundary == "periodic" else fourier.fast_shape(blur.shape)
     basis = spectrum(blur.kernel, torus, True)
     inverse = (1 / basis.eigenvalues(posterior.noise_precision * typical, smooth)).astype(dtype)
-    holes = hole_correction(replace(posterior, prior_precision=smooth), whole(blur.shape), typical)
 
     def precondition(residual: Array) -> Array:
         result = jacobi * residual
         result += fourier.filtered(residual, inverse, torus, whole(blur.shape))
-        if holes is not None:
-            result += holes(residual)
         return result
 
     return precondition

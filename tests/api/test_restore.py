@@ -15,7 +15,7 @@ from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.restoration.quality import psnr
 
 METHODS = ["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"]
-PSF = gaussian(1.2)
+PSF = gaussian(1.2) / gaussian(1.2).sum()
 MARGIN = len(PSF) // 2
 SCENE = shapes(48 + 2 * MARGIN, 1)[:, :-7] + 0.5
 TRUTH = SCENE[MARGIN:-MARGIN, MARGIN:-MARGIN]
@@ -46,12 +46,12 @@ def test_every_method_sharpens_and_reports(method):
 def test_units_change_nothing(method, scale, offset):
     options = {"background": offset} if method == "poisson" else {}
     result = hpcdeblur.restore(DATA * scale + offset, PSF, method=method, **options)
-    image, expected = (result.image - offset) / scale, plain(method)[0].image
+    expected = plain(method)[0].image
     if method == "poisson" and offset:
-        # A background changes the noise model, so only the quality can be compared.
-        assert psnr(image, TRUTH) > psnr(expected, TRUTH) - 1
+        # A background is left out of the result. It changes the noise model, and so the details.
+        assert psnr(result.image, TRUTH) > psnr(expected, TRUTH) - 1
     else:
-        assert np.std(image - expected) < 0.002
+        assert np.abs((result.image - offset) / scale - expected).mean() < 0.002
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -76,7 +76,7 @@ def test_tikhonov_is_the_posterior_mean_on_the_inputs_pixels():
         ("tv", {"rule": "gcv-once"}),
         ("tv", {"iterations": 2}),
         ("tv", {"strength": 100}),
-        ("poisson", {"background": np.full(DATA.shape, 0.4)}),
+        ("poisson", {"iterations": 1}),
         ("rhea", {"rule": "gaussian"}),
         ("depa", {"neighbours": 8}),
     ],
@@ -85,6 +85,12 @@ def test_each_option_reaches_its_method(method, options):
     result = hpcdeblur.restore(DATA, PSF, method=method, **options)
     assert np.abs(result.image - plain(method)[0].image).max() > 1e-3
     assert psnr(result.image, TRUTH) > psnr(DATA, TRUTH)
+
+
+def test_an_uneven_background_is_left_out():
+    glow = np.linspace(0, 1, DATA.size).reshape(DATA.shape)
+    result = hpcdeblur.restore(DATA + glow, PSF, method="poisson", background=glow)
+    assert psnr(result.image, TRUTH) > psnr(plain("poisson")[0].image, TRUTH) - 1
 
 
 @pytest.mark.parametrize(

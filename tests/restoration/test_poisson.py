@@ -5,7 +5,7 @@ from scipy import optimize
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.prior import EDGES, Prior
 from hpcdeblur.model.shapes import gaussian
@@ -61,7 +61,7 @@ def test_the_trace_of_gcv_leaves_out_the_pixels_held_at_zero():
 
 
 def photons(size, boundary="extended"):
-    blur = Blur(Kernel(gaussian(1.5)), (size, size), boundary)
+    blur = Blur(Kernel(normalise_psf(gaussian(1.5))), (size, size), boundary)
     scene = 300 * np.maximum(shapes(blur.shape[0], 1) - 0.2, 0)
     data = np.random.default_rng(1).poisson(blur.forward(scene) + 5)
     return data, blur, scene[blur.frame]
@@ -83,7 +83,7 @@ def test_it_finds_the_detectors_gain_and_sharpens_with_each_iteration():
 @pytest.mark.parametrize("boundary", ["extended", "periodic"])
 def test_windows_leave_no_seams(boundary, monkeypatch):
     data, blur, _ = photons(48, boundary)
-    blur = Blur(Kernel(gaussian(0.5)), data.shape, boundary)
+    blur = Blur(Kernel(normalise_psf(gaussian(0.5))), data.shape, boundary)
     counts = make_counts(data, blur, 5.0, EDGES[boundary])
     at_once = poisson(counts, iterations=4).image
     monkeypatch.setattr(windows, "SIDE", 24)
@@ -97,7 +97,9 @@ def test_windows_leave_no_seams(boundary, monkeypatch):
 )
 def test_impossible_counts_are_refused(level, background, message):
     with pytest.raises(InputError, match=message):
-        make_counts(np.full((6, 6), level), Blur(Kernel(gaussian(0.5)), (6, 6)), background)
+        make_counts(
+            np.full((6, 6), level), Blur(Kernel(normalise_psf(gaussian(0.5))), (6, 6)), background
+        )
 
 
 def test_negative_counts_are_taken_as_zero_with_a_warning(caplog):

@@ -57,7 +57,7 @@ def test_tv_finds_the_minimum_that_a_general_optimiser_finds(boundary):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_tv_beats_tikhonov_on_flat_shapes(seed):
-    psf, scene = gaussian(2), shapes(112, seed)
+    psf, scene = gaussian(2) / gaussian(2).sum(), shapes(112, seed)
     data = signal.fftconvolve(scene, psf, "valid")
     data += np.random.default_rng(seed).normal(0, 0.01, data.shape)
     problem = make_problem(data, psf)
