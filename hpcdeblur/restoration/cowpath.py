@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
-from hpcdeblur.restoration.solve import solve_scene
-from hpcdeblur.restoration.tv import edge_strength
+from hpcdeblur.restoration.smooth import smooth_scene
+from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.wavelets.packets import Band
 from hpcdeblur.restoration.wavelets.subbands import Subbands, subbands
 
@@ -59,18 +59,20 @@ def shrink(problem: Problem, progress: Progress | None = None) -> Shrinkage:
     packets, octaves = (subbands(problem, ratio, split=split) for split in (True, False))
     report = stage(progress, 0, 1)
     coefficients = packets.analyse(_inverse(problem, problem.data))
+    report(0.15)
     scene = packets.synthesise(coefficients, _threshold_gains(coefficients, packets))
-    for done, bands in enumerate((octaves, packets), start=1):
-        report(done / 3)
+    for done, bands in (0.3, octaves), (0.65, packets):
+        report(done)
         gains = _wiener_gains(bands.analyse(scene), bands)
         scene += _inverse(problem, problem.data - problem.blur.forward(scene))
+        report(done + 0.15)
         scene = bands.synthesise(bands.analyse(scene), gains)
     report(1)
     return Shrinkage(scene, packets, gains)
 
 
 def _inverse(problem: Problem, data: Array) -> Array:
-    return solve_scene(replace(problem, data=data), _REGULARISATION * problem.ratio)
+    return smooth_scene(replace(problem, data=data), _REGULARISATION * problem.ratio)
 
 
 def _energy(values: Array) -> Array:

@@ -41,9 +41,7 @@ def depa(
     edges = edge_map(replace(prior, weights=weights), problem.blur)
     if diagonals:
         _share_between_directions(weights, scene)
-    scene = solve_scene(
-        problem, ratio, weights, scene, tolerance=0.01, progress=stage(progress, 0.5, 1)
-    )
+    scene = solve_scene(problem, ratio, weights, scene, progress=stage(progress, 0.5, 1))
     parameters = {
         "neighbours": 2 * len(weights),
         "threshold": _THRESHOLD * noise * problem.noise_sd,

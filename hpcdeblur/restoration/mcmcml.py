@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +21,21 @@ _SHAPE_CONSTANT = 2.6
 _PIXEL_BUDGET = 1 << 16
 _STEPS, _SWEEPS_A_STEP, _SETTLING_STEPS = 24, 5, 3
 _LARGEST_STEP = 0.3
+
+
+@dataclass(eq=False)
+class _Chains:
+    """A chain on the prior and one on the posterior, driven by the same random numbers."""
+
+    observation: Observation
+    prior: Array
+    posterior: Array
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    def advance(self, potential: Potential) -> None:
+        normals = self.rng.standard_normal((3, *self.prior.shape), np.float32)
+        self.prior = sweep(self.prior, potential, normals)
+        self.posterior = sweep(self.posterior, potential, normals, self.observation)
 
 
 def gaussian_approximation(ratio: float, threshold: float) -> Potential:
@@ -48,15 +64,20 @@ def mcmcml(problem: Problem, start: Potential, progress: Progress | None = None)
     # The chains lag behind the strength, so a full Newton step would overshoot.
     gain = 0.4 / max(_sensitivity(problem, observation, observation.weights[inside]), 0.02)
 
-    rng, potential, history = np.random.default_rng(0), start, []
-    posterior, prior = observation.data, np.zeros_like(observation.data)
+    chains = _Chains(observation, np.zeros_like(observation.data), observation.data)
+    # Rough states wear off slowly under φ, and at once under a potential that is quadratic.
+    wide = 1e3 * start.threshold
+    for _ in range(_SWEEPS_A_STEP):
+        chains.advance(Potential(problem.ratio / 2 * wide**2, wide))
+
+    potential, history = start, []
     for step in range(_STEPS):
         roughness = np.zeros(2)
         for _ in range(_SWEEPS_A_STEP):
-            normals = rng.standard_normal((3, *prior.shape), np.float32)
-            prior = sweep(prior, potential, normals)
-            posterior = sweep(posterior, potential, normals, observation)
-            roughness += [_roughness(scenes[inside], potential) for scenes in (prior, posterior)]
+            chains.advance(potential)
+            roughness += [
+                _roughness(x[inside], potential) for x in (chains.prior, chains.posterior)
+            ]
         if step >= _SETTLING_STEPS and roughness.all():
             change = gain * math.log(roughness[0] / roughness[1])
             change = min(max(change, -_LARGEST_STEP), _LARGEST_STEP)

@@ -10,7 +10,7 @@ from hpcdeblur.model.types import Array
 
 
 @cache
-def hilbert_pair(moments: int = 4, order: int = 2) -> tuple[Array, Array]:
+def hilbert_pair(moments: int = 6, order: int = 2) -> tuple[Array, Array]:
     """Two lowpass filters of ``2 (moments + order)`` taps, the second half a sample later.
 
     Notes
