@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -35,12 +36,13 @@ class Estimate:
     """One method's prior precision for the image, and for each sub-image by itself.
 
     ``found`` is false if the method has no optimum, and the value is where the search ended.
+    A sub-image whose own optimum lies outside the range searched has None.
     ``curve`` has two rows: prior precisions, and the score that the method minimises.
     """
 
     prior_precision: float
     found: bool
-    sub_images: tuple[float, ...]
+    sub_images: tuple[float | None, ...]
     curve: Array = field(repr=False)
 
 
@@ -126,7 +128,7 @@ def _likelihood_estimate(fit: Fit, local: Sequence[Fit]) -> Estimate:
         prior_precision=best,
         found=int(deviance.argmin()) == len(grid) // 2,
         sub_images=tuple(each.precisions.prior_precision for each in local),
-        curve=np.array([grid, (deviance - deviance.min()) / fit.modes.count.sum()]),
+        curve=np.array([grid, (deviance - deviance.min()) / fit.modes.counts.sum()]),
     )
 
 
@@ -134,14 +136,15 @@ def _rule_estimates(
     rules: Sequence[Rule], parts: Sequence[Tile], whole: Tile | None, blur: Blur, start: Precisions
 ) -> dict[Method, Estimate]:
     """The rules on the ``whole`` image if there is one, and else on all its parts together."""
-    logger.info("Solving each sub-image at a range of prior precisions.")
-    curves = survey([_problem(part, blur, start) for part in parts], rules)
+    announce = partial(logger.info, "Solving the sub-images at a prior precision of %.3g.")
+    curves = survey([_problem(part, blur, start) for part in parts], rules, announce)
     overall = combined(curves if whole is None else survey([_problem(whole, blur, start)], rules))
     fine = overall.refined()
     estimates: dict[Method, Estimate] = {}
     for rule in rules:
         best, side = overall.best(rule)
-        local = tuple(curve.best(rule).prior_precision for curve in curves)
+        choices = [curve.best(rule) for curve in curves]
+        local = tuple(None if choice.side else choice.prior_precision for choice in choices)
         curve = np.array([fine.prior_precisions, fine.scores(rule)])
         estimates[rule] = Estimate(best, side == 0, local, curve)
         if side:

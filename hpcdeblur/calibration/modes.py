@@ -16,13 +16,13 @@ RATIO_RANGE = (1e-8, 1e4)
 class Modes(NamedTuple):
     """Modes whose squared amplitude, ``energy``, has the expectation ``1/λ + gain/δ``.
 
-    ``count`` is the number of degrees of freedom that each entry stands for, and ``roughness``
+    ``counts`` are the degrees of freedom that each entry stands for, and ``roughness``
     its eigenvalue of ``L``.
     """
 
     energy: Array
     gain: Array
-    count: Array
+    counts: Array
     roughness: Array
 
     def noise_share(self, ratio: float) -> Array:
@@ -31,21 +31,21 @@ class Modes(NamedTuple):
 
     def noise_variance(self, ratio: float) -> float:
         """The most likely 1/λ at this δ/λ."""
-        return float(np.average(self.energy * self.noise_share(ratio), weights=self.count))
+        return float(np.average(self.energy * self.noise_share(ratio), weights=self.counts))
 
     def deviance(self, ratio: float, noise_variance: float) -> float:
         """Minus twice the log marginal likelihood, less a constant."""
         precision = self.noise_share(ratio) / noise_variance
-        return float(np.sum(self.count * (self.energy * precision - np.log(precision))))
+        return float(np.sum(self.counts * (self.energy * precision - np.log(precision))))
 
 
 def exact_modes(image: Array, spectrum: Spectrum) -> Modes:
     """The modes in a basis that diagonalises the model, but for the level, which has no prior."""
     energy = np.abs(spectrum.analyse(image - image.mean())) ** 2
-    count = np.broadcast_to(spectrum.multiplicity, energy.shape)
+    counts = np.broadcast_to(spectrum.multiplicity, energy.shape)
     varying = spectrum.roughness > 0
     roughness = spectrum.roughness[varying]
-    return Modes(energy[varying], spectrum.power[varying] / roughness, count[varying], roughness)
+    return Modes(energy[varying], spectrum.power[varying] / roughness, counts[varying], roughness)
 
 
 def pooled(parts: Sequence[Modes]) -> Modes:
@@ -53,13 +53,13 @@ def pooled(parts: Sequence[Modes]) -> Modes:
     modes = Modes(*(np.concatenate(field, axis=None) for field in zip(*parts, strict=True)))
     across = _bins(modes.roughness, 0.2)
     bins = _bins(np.maximum(modes.gain, 1e-3 * RATIO_RANGE[0]), 0.02) * (across.max() + 1) + across
-    count = np.bincount(bins, modes.count)
-    used = count > 0
+    counts = np.bincount(bins, modes.counts)
+    used = counts > 0
     energy, gain, roughness = (
-        np.bincount(bins, modes.count * field)[used] / count[used]
+        np.bincount(bins, modes.counts * field)[used] / counts[used]
         for field in (modes.energy, modes.gain, modes.roughness)
     )
-    return Modes(energy, gain, count[used], roughness)
+    return Modes(energy, gain, counts[used], roughness)
 
 
 def _bins(values: Array, width: float) -> Array:
@@ -68,7 +68,7 @@ def _bins(values: Array, width: float) -> Array:
 
 def best_ratio(cost: Callable[[float], float]) -> float:
     """The δ/λ of least cost. A grid comes first, since the cost may have several minima."""
-    grid = np.linspace(*np.log(RATIO_RANGE), 49)
+    grid = np.log(np.geomspace(*RATIO_RANGE, 49))
     best = int(np.argmin([cost(ratio) for ratio in np.exp(grid)]))
     if best in (0, len(grid) - 1):
         return RATIO_RANGE[best > 0]

@@ -77,12 +77,12 @@ class WindowedTile:
             if length > 1:
                 steps = np.diff(self._values, axis=axis)[self._inner]
                 power += np.abs(fft.rfft2(self._window * steps)) ** 2
-        count = np.full(power.shape, self.pixels / self._window.size)
-        count[:, 1 : (self._window.shape[1] + 1) // 2] *= 2
+        counts = np.full(power.shape, self.pixels / self._window.size)
+        counts[:, 1 : (self._window.shape[1] + 1) // 2] *= 2
         noise = self._noise
         if self.noise_sd is not None and noise_sd is not None:
             noise = noise * (self.noise_sd / noise_sd) ** 2
-        return Modes(power / noise, self._signal / noise, count, self._noise / self.pixels)
+        return Modes(power / noise, self._signal / noise, counts, self._noise / self.pixels)
 
     def redraw(self, noise_sd: float, prior_precision: float) -> None:
         """Draw the missing pixels given the others, with the same random numbers each time."""

@@ -11,7 +11,7 @@ With the misfit ``χ² = λ (A x − b)ᵀ W (A x − b)``, the rules minimise
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -32,7 +32,7 @@ _FIRST_STEPS, _MOST_STEPS = 3, 8
 #: Below this δ/λ a solve is too ill conditioned to be worth the wait.
 _LEAST_RATIO = 1e-7
 #: The random probes of a trace have at least this many pixels together.
-_PROBE_PIXELS = 30_000
+_PROBE_PIXELS = 16_000
 
 
 class Problem(NamedTuple):
@@ -80,14 +80,19 @@ class Choice(NamedTuple):
 
 
 def select(posterior: Posterior, data: Array, rule: Rule = "gcv") -> Choice:
-    """The best prior precision within a factor of 10⁴ of the posterior's own. Takes 20+ solves."""
+    """The best prior precision within a factor of 10⁴ of the posterior's own."""
     return survey([Problem(posterior, data)], [rule])[0].best(rule)
 
 
-def survey(problems: Sequence[Problem], rules: Sequence[Rule]) -> list[Curve]:
+def survey(
+    problems: Sequence[Problem],
+    rules: Sequence[Rule],
+    announce: Callable[[float], None] | None = None,
+) -> list[Curve]:
     """Each problem's curve, on one grid that is wide enough to hold the rules' joint optima.
 
-    The problems share their precisions, and the grid grows from there.
+    The problems share their precisions, and the grid grows from there. ``announce`` is called
+    with each prior precision before it is tried.
     """
     start = problems[0].posterior
     least = _LEAST_RATIO * start.noise_precision
@@ -99,6 +104,8 @@ def survey(problems: Sequence[Problem], rules: Sequence[Rule]) -> list[Curve]:
         # All problems at one precision before the next, so that they share the solver's factors.
         for step in sorted(wanted):
             precision = centre * math.exp(step * _STEP)
+            if announce:
+                announce(precision)
             measured[step] = [
                 misfit_and_trace(replace(posterior, prior_precision=precision), data, seed)
                 for seed, (posterior, data) in enumerate(problems)
@@ -128,8 +135,8 @@ def misfit_and_trace(posterior: Posterior, data: Array, seed: int = 0) -> tuple[
     weights = 1.0 if posterior.data_weights is None else posterior.data_weights
     root = np.broadcast_to(np.sqrt(posterior.noise_precision * weights), blur.data_shape)
 
-    def smoothed(whitened: Array) -> Array:
-        scene, info = block.solve(posterior, blur.adjoint(root * whitened), tolerance=1e-3)
+    def smoothed(whitened: Array, tolerance: float) -> Array:
+        scene, info = block.solve(posterior, blur.adjoint(root * whitened), tolerance=tolerance)
         if not info.converged:
             raise SolverError(
                 f"The solve for a prior precision of {posterior.prior_precision:.3g} did not "
@@ -140,15 +147,16 @@ def misfit_and_trace(posterior: Posterior, data: Array, seed: int = 0) -> tuple[
     # Only the zero boundary cares about the level, and elsewhere an offset would cost digits.
     level = 0.0 if blur.boundary == "zero" else data[root > 0].mean(dtype=np.float64)
     whitened = root * np.where(root > 0, data - level, 0)
-    residual = whitened - smoothed(whitened)
+    residual = whitened - smoothed(whitened, 2e-3)
+    trace: float
     if posterior.is_stationary and is_diagonal(blur):
         basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
         eigenvalues = basis.eigenvalues(posterior.noise_precision, posterior.prior_precision)
         trace = np.sum(basis.multiplicity * posterior.noise_precision * basis.power / eigenvalues)
     else:
-        count = min(math.ceil(_PROBE_PIXELS / data.size), 32)
+        count = min(math.ceil(_PROBE_PIXELS / data.size), 16)
         probes = np.random.default_rng(seed).choice([-1.0, 1.0], (count, *data.shape))
-        trace = np.mean([inner(probe, smoothed(probe)) for probe in probes])
+        trace = sum(inner(probe, smoothed(probe, 1e-2)) for probe in probes) / count
     return inner(residual, residual), float(trace)
 
 

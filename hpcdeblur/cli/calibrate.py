@@ -88,5 +88,9 @@ def _print_table(result: "Calibration") -> None:
         row(label, *(values if estimate.found else ("no optimum", "")), _span(estimate.sub_images))
 
 
-def _span(values: Sequence[float]) -> str:
-    return f"{min(values):.3g} to {max(values):.3g}" if len(values) > 1 else ""
+def _span(values: Sequence[float | None]) -> str:
+    found = [value for value in values if value is not None]
+    parts = [f"{min(found):.3g} to {max(found):.3g}"] if found else []
+    if len(found) < len(values):
+        parts.append(f"{len(values) - len(found)} out of range")
+    return ", ".join(parts) if len(values) > 1 else ""

@@ -1,5 +1,7 @@
 """Figures of a PSF's fit to its edge, and of the methods that choose the prior precision."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -20,7 +22,7 @@ def psf_figure(estimate: PsfEstimate) -> Figure:
     figure = Figure(figsize=(10, 7), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic("EP;EP;RW", height_ratios=(1, 1, 1.3))
     edge, residual, core, wings = (axes[name] for name in "ERPW")
-    points = {"marker": ".", "linestyle": "", "markersize": 3, "color": "0.5"}
+    points: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "color": "0.5"}
     edge.plot(estimate.distances, estimate.response, label="data, in bins", **points)
     edge.plot(estimate.distances, estimate.fitted, linewidth=1, label="fit")
     edge.set(title=f"Edge response, tilt {estimate.edge_tilt:.1f}°", ylabel="share of the step")
@@ -45,7 +47,7 @@ def psf_figure(estimate: PsfEstimate) -> Figure:
 def calibration_figure(result: Calibration) -> Figure:
     figure = Figure(figsize=(10, 6), dpi=110, layout="constrained")
     figure.suptitle(f"Noise SD {result.noise_sd:.4g}")
-    methods = list(result.estimates)
+    methods: list[Any] = list(result.estimates)
     axes = figure.subplot_mosaic([methods, ["spread"] * len(methods)], height_ratios=(3, 2))
     for method, estimate in result.estimates.items():
         colour = f"C{list(METHODS).index(method)}"
@@ -66,8 +68,8 @@ def calibration_figure(result: Calibration) -> Figure:
 def _draw_spread(panel: Axes, result: Calibration) -> None:
     for row, (method, estimate) in enumerate(result.estimates.items()):
         colour = f"C{list(METHODS).index(method)}"
-        rows = np.full(len(estimate.sub_images), row)
-        panel.plot(estimate.sub_images, rows, "o", color=colour, alpha=0.45)
+        values = [value for value in estimate.sub_images if value is not None]
+        panel.plot(values, [row] * len(values), "o", color=colour, alpha=0.45)
         panel.plot(estimate.prior_precision, row, "|", color="black", markersize=20)
     panel.set_yticks(range(len(result.estimates)), [name.upper() for name in result.estimates])
     panel.set(xscale="log", xlabel=_PRECISION, ylim=(len(result.estimates) - 0.5, -0.5))

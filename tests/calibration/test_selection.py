@@ -71,7 +71,7 @@ def test_misfit_and_trace_match_the_dense_influence_matrix(boundary, weighted):
     influence = case.blur @ np.linalg.solve(precision, case.blur.T)
     misfit, trace = misfit_and_trace(case.posterior, case.data)
     assert misfit == pytest.approx(case.misfit(influence), rel=2e-3)
-    scatter = np.sqrt(2 * (np.sum(influence**2) - np.sum(np.diag(influence) ** 2)) / 32)
+    scatter = np.sqrt(2 * (np.sum(influence**2) - np.sum(np.diag(influence) ** 2)) / 16)
     exact = boundary == "periodic" and not weighted
     assert trace == pytest.approx(np.trace(influence), abs=1e-8 if exact else 4 * scatter)
 
