@@ -34,3 +34,18 @@ def within(inner: Region, outer: Region) -> Region:
         slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
     )
     return rows, columns
+
+
+def surround(outer: Region, inner: Region) -> list[Region]:
+    """At most four rectangles that cover ``outer`` less ``inner``, each pixel once."""
+    inner = intersect(outer, inner)
+    if is_empty(inner):
+        return [outer]
+    (rows, columns), (middle, centre) = outer, inner
+    parts = [
+        (slice(rows.start, middle.start), columns),
+        (slice(middle.stop, rows.stop), columns),
+        (middle, slice(columns.start, centre.start)),
+        (middle, slice(centre.stop, columns.stop)),
+    ]
+    return [part for part in parts if not is_empty(part)]

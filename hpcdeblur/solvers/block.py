@@ -58,27 +58,31 @@ def solve(
         posterior.data_weights,
     )
     goal = tolerance * math.sqrt(rhs.size)
-    if posterior.blur.boundary in ("periodic", "reflect"):
-        solution, info = _solve_in_basis(scaled, residual, ratio, typical, goal, relative)
+    blur = posterior.blur
+    near = anchor * math.exp(round(math.log(ratio / anchor) / _RATIO_GRID) * _RATIO_GRID)
+    holes = hole_correction(blur, posterior.data_weights, window, typical, near)
+    if blur.boundary in ("periodic", "reflect"):
+        solution, info = _solve_in_basis(scaled, residual, ratio, holes, goal, relative)
     else:
-        steps = round(math.log(ratio / anchor) / _RATIO_GRID)
-        stencil = Stencil(posterior.blur.kernel, _spans(posterior, window), ratio, dtype)
-        near = anchor * math.exp(steps * _RATIO_GRID)
-        solver = WindowSolver(stencil, near)
-        solution, info = _solve_by_passes(scaled, window, residual, solver, typical, goal, relative)
+        solver = WindowSolver(Stencil(blur.kernel, _spans(posterior, window), ratio, dtype), near)
+        solution, info = _solve_by_passes(scaled, window, residual, solver, holes, goal, relative)
     solution /= unit
     return solution, info
 
 
 def _solve_in_basis(
-    posterior: Posterior, rhs: Array, ratio: float, typical: float, goal: float, relative: float
+    posterior: Posterior,
+    rhs: Array,
+    ratio: float,
+    holes: Operator | None,
+    goal: float,
+    relative: float,
 ) -> tuple[Array, SolveInfo]:
     blur = posterior.blur
     basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
     eigenvalues = basis.eigenvalues(1.0, ratio).astype(rhs.dtype)
     if posterior.is_stationary and is_diagonal(blur):
         return basis.solve(rhs, eigenvalues), SolveInfo(1, True)
-    holes = hole_correction(posterior, whole(blur.shape), typical)
     precondition = _sum(lambda residual: basis.solve(residual, eigenvalues), holes)
     return _iterate(posterior.apply, rhs, precondition, goal, relative)
 
@@ -88,7 +92,7 @@ def _solve_by_passes(
     window: Region,
     rhs: Array,
     solver: WindowSolver,
-    typical: float,
+    holes: Operator | None,
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
@@ -97,12 +101,12 @@ def _solve_by_passes(
         scene[window] = values
         return posterior.apply(scene)[window]
 
-    holes = hole_correction(posterior, window, typical)
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
     goal = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
     # Plain passes cost half as much as preconditioned iterations, and one is often enough.
-    while holes is None and posterior.prior.weights is None and passes < _MAX_PASSES:
+    is_close = holes is None and posterior.prior.weights is None and not solver.is_small
+    while is_close and passes < _MAX_PASSES:
         left = residual.copy()
         step = solver.reduce(left)
         if not posterior.is_stationary:

@@ -5,43 +5,61 @@ for full data expects. They are solved for on a coarse grid, with ``AᵀW A`` lu
 """
 
 import math
+import weakref
 
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator
 
 _MAX_NODES = 60_000
 
 
-def hole_correction(posterior: Posterior, window: Region, typical: float) -> Operator | None:
+# By the identity of the weights, for as long as they live: a block asks again in every sweep.
+_latest: dict[int, tuple[tuple, Operator | None]] = {}
+
+
+def hole_correction(
+    blur: Blur, weights: Array | None, window: Region, typical: float, ratio: float
+) -> Operator | None:
     """A positive semi-definite term to add to the preconditioner, or None if there is no hole.
 
-    ``typical`` is the data weight that the preconditioner assumes.
+    The precision is ``Aᵀ (weights / typical) A + ratio · L``.
     """
-    weights, kernel = posterior.data_weights, posterior.blur.kernel.values
     if weights is None:
         return None
+    key, arguments = id(weights), (blur, window, typical, ratio)
+    if key not in _latest:
+        weakref.finalize(weights, _latest.pop, key, None)
+    if key not in _latest or _latest[key][0] != arguments:
+        _latest[key] = arguments, _build(blur, weights, window, typical, ratio)
+    return _latest[key][1]
+
+
+def _build(
+    blur: Blur, weights: Array, window: Region, typical: float, ratio: float
+) -> Operator | None:
+    kernel = blur.kernel.values
     poor = weights < 0.1 * typical
     # A gap narrower than the PSF is seen through its neighbours, and needs no help.
     width = max(2, int(math.sqrt(1 / np.square(kernel).sum()) / 2))
     if poor.sum() < width**2 or not ndimage.minimum_filter(poor, width).any():
         return None
-    coverage = np.maximum(posterior.blur.adjoint(weights.astype(np.float64))[window], 0)
+    coverage = np.maximum(blur.adjoint(weights.astype(np.float64))[window], 0)
     hole = coverage < 0.7 * typical
     spacing = max(1, width // 2, math.ceil(math.sqrt(hole.sum() / _MAX_NODES)))
     down, across = (_interpolation(size, spacing) for size in hole.shape)
     nodes = np.flatnonzero(down.T @ hole.astype(np.float32) @ across)
     if not nodes.size:
         return None
-    ends = [(p.start > 0, p.stop < n) for p, n in zip(window, posterior.blur.shape, strict=True)]
+    ends = [(p.start > 0, p.stop < n) for p, n in zip(window, blur.shape, strict=True)]
     roughness = sparse.kron(_stiffness(down, ends[0]), across.T @ across)
     roughness += sparse.kron(down.T @ down, _stiffness(across, ends[1]))
     mass = sparse.diags_array((down.T @ coverage @ across).ravel())
-    matrix = posterior.noise_precision * mass + posterior.prior_precision * roughness
+    matrix = mass / typical + ratio * roughness
     factor = splu(
         sparse.csr_array(matrix)[nodes][:, nodes].tocsc(),
         permc_spec="MMD_AT_PLUS_A",

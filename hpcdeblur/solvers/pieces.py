@@ -15,7 +15,7 @@ from hpcdeblur.model.types import Array
 
 # Memory grows as the square of these for a strip and the fourth power for a corner.
 _STRIP_MODES = 64
-_CORNER_MODES = 44
+CORNER_MODES = 44
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def corner(kernel: Kernel, rows: Span, columns: Span, ratio: float, dtype: np.dt
     # A PSF is a sum of a few separable terms, so AᵀA is a short sum of Kronecker products.
     left, strengths, right = np.linalg.svd(kernel.values, full_matrices=False)
     rank = np.count_nonzero(strengths > 1e-7 * strengths[0])
-    bases = _basis(rows.size, _CORNER_MODES), _basis(columns.size, _CORNER_MODES)
+    bases = _basis(rows.size, CORNER_MODES), _basis(columns.size, CORNER_MODES)
     down = _convolutions((left * strengths).T[:rank], rows) @ bases[0]
     across = _convolutions(right[:rank], columns) @ bases[1]
     height, width = down.shape[2], across.shape[2]
@@ -138,11 +138,11 @@ def corner(kernel: Kernel, rows: Span, columns: Span, ratio: float, dtype: np.dt
             for terms in (down, across)
         )
         products += vertical.T @ horizontal
-    matrix = products.reshape(height, height, width, width)
+    entries = products.reshape(height, height, width, width)
     stiffnesses = _stiffness(rows, bases[0]), _stiffness(columns, bases[1])
-    np.einsum("ijkk->ijk", matrix)[:] += ratio * stiffnesses[0][:, :, None]
-    np.einsum("iikl->ikl", matrix)[:] += ratio * stiffnesses[1]
-    matrix = matrix.transpose(0, 2, 1, 3).reshape(height * width, -1)
+    np.einsum("ijkk->ijk", entries)[:] += ratio * stiffnesses[0][:, :, None]
+    np.einsum("iikl->ikl", entries)[:] += ratio * stiffnesses[1]
+    matrix = entries.transpose(0, 2, 1, 3).reshape(height * width, -1)
     factor, _ = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
     inverse, _ = linalg.lapack.dpotri(factor, overwrite_c=True)
     return Corner(

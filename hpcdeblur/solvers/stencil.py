@@ -14,7 +14,9 @@ from hpcdeblur.solvers.pieces import Span
 class Stencil:
     """``AᵀA + ratio · L`` on the window that ``spans`` describe."""
 
-    def __init__(self, kernel: Kernel, spans: tuple[Span, Span], ratio: float, dtype: np.dtype):
+    def __init__(
+        self, kernel: Kernel, spans: tuple[Span, Span], ratio: float, dtype: np.dtype
+    ) -> None:
         self.kernel, self.spans, self.ratio, self.dtype = kernel, spans, ratio, dtype
         self.shape = spans[0].size, spans[1].size
 

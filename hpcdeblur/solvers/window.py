@@ -14,7 +14,7 @@ from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.solvers.pieces import Corner, Span, Strip, corner, strip
+from hpcdeblur.solvers.pieces import CORNER_MODES, Corner, Span, Strip, corner, strip
 from hpcdeblur.solvers.stencil import Stencil
 
 
@@ -38,10 +38,13 @@ class WindowSolver:
         self.stencil, self.shape, self.kernel = stencil, stencil.shape, stencil.kernel
         rows, columns = self.kernel.reach
         self.torus = fourier.fast_shape((self.shape[0] + rows, self.shape[1] + columns))
-        self._factor_ratio = factor_ratio
+        self._factor_ratio, self._excess = factor_ratio, stencil.ratio - factor_ratio
         self._inverse = 1 / stencil.response(self.torus)
-        corners = self._corners()
-        self._pieces = [*corners, *self._strips(0), *self._strips(1), *corners]
+        # A small window is one corner, and that alone solves it.
+        self.is_small = max(self.shape) <= CORNER_MODES
+        self._pieces = corners = self._corners()
+        if not self.is_small:
+            self._pieces = [*corners, *self._strips(0), *self._strips(1), *corners]
 
     def reduce(self, residual: Array) -> Array:
         """One pass from the bulk outwards. Returns the step, and updates the residual in place."""
@@ -51,6 +54,8 @@ class WindowSolver:
 
     def precondition(self, residual: Array) -> Array:
         """A pass inwards and back out, which is symmetric as conjugate gradients require."""
+        if self.is_small:
+            return self._pieces[0].factor.solve(residual, self._excess)
         residual, step = residual.copy(), np.zeros_like(residual)
         self._frame(residual, step, self._pieces[::-1])
         step += self.reduce(residual)
@@ -86,7 +91,7 @@ class WindowSolver:
         return step
 
     def _frame(self, residual: Array, step: Array, pieces: list[_Piece]) -> None:
-        excess = self.stencil.ratio - self._factor_ratio
+        excess = self._excess
         for factor, region, mirror, transposed in pieces:
             part = residual[region][mirror]
             values = factor.solve(part.T, excess).T if transposed else factor.solve(part, excess)
@@ -109,8 +114,9 @@ class WindowSolver:
 
     def _corners(self) -> list[_Piece]:
         pieces = []
-        for rows, down in _ends(self.shape[0], _corner_width(self.kernel.shape[0])):
-            for columns, across in _ends(self.shape[1], _corner_width(self.kernel.shape[1])):
+        height, width = self.shape if self.is_small else map(_corner_width, self.kernel.shape)
+        for rows, down in _ends(self.shape[0], height):
+            for columns, across in _ends(self.shape[1], width):
                 kernel = Kernel(self.kernel.values[down, across])
                 spans = (
                     _turned(self.stencil.spans[0], rows, down),

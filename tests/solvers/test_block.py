@@ -80,9 +80,9 @@ def test_masked_corners_take_few_iterations():
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
-    spans = Span(36, (3, 0), (False, True)), Span(34, (0, 4), (True, False))
+    spans = Span(56, (3, 0), (False, True)), Span(34, (0, 4), (True, False))
     solver = WindowSolver(Stencil(Kernel(lopsided_psf()), spans, 0.01, np.dtype(float)), 0.0104)
-    probes = np.random.default_rng(0).normal(size=(20, 36, 34))
+    probes = np.random.default_rng(0).normal(size=(20, 56, 34))
     gram = np.einsum("aij,bij->ab", probes, [solver.precondition(probe) for probe in probes])
     np.testing.assert_allclose(gram, gram.T, atol=1e-9 * gram.max())
     assert np.linalg.eigvalsh(gram).min() > 0

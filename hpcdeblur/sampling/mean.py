@@ -1,0 +1,50 @@
+"""Solving for the mean by noiseless sweeps: on which blocks, and when to stop."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcdeblur.errors import SolverError
+from hpcdeblur.sampling.target import Target
+from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
+
+#: The bound on ``√(eᵀ H e)``, and so on the error of any pixel as a share of its SD.
+_ACCURACY = 0.01
+_PATIENCE = 25
+
+
+def mean_target(target: Target) -> Target:
+    """Without a fair overlap the sweeps converge very slowly, so the mean always gets one."""
+    tiling, blur = target.tiling, target.tiling.blur
+    too_thin = any(
+        count > 1 and overlap < wanted
+        for count, overlap, wanted in zip(
+            tiling.counts, tiling.overlap, default_overlap(blur), strict=True
+        )
+    )
+    # Inside a large hole in the data, an error fades only over the width of the hole.
+    has_holes = target.observed < 0.98 * np.prod(blur.data_shape)
+    if too_thin or has_holes:
+        tiling = plan_tiling(blur)
+    if has_holes:
+        rows, columns = (
+            max(n, size // 8) if n else 0
+            for n, size in zip(tiling.overlap, tiling.size, strict=True)
+        )
+        tiling = Tiling(blur, tiling.size, (rows, columns))
+    return replace(target, tiling=tiling, noiseless=True, infer_precisions=False)
+
+
+def has_converged(steps: list[float]) -> bool:
+    """Judge by the sizes ``√(sᵀ H s)`` of the sweeps' steps, which fall geometrically."""
+    if len(steps) < 2:
+        return False
+    if len(steps) > _PATIENCE and not steps[-1] < steps[-_PATIENCE]:
+        raise SolverError(
+            "The mean does not converge. The noise SD is probably far too small for these data."
+        )
+    if steps[-1] < _ACCURACY / 100:
+        return True
+    # Early sweeps shrink the error faster than later ones will.
+    rate = max(steps[-1] / steps[-2], 0.2)
+    return rate < 1 and steps[-1] * rate / (1 - rate) < _ACCURACY

@@ -1,0 +1,89 @@
+"""Independent draws in the basis that diagonalises a periodic or mirrored posterior."""
+
+import math
+
+import numpy as np
+
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.types import Array
+from hpcdeblur.sampling.precisions import HYPERPRIOR_RATE
+from hpcdeblur.sampling.streams import normal, quantiles
+from hpcdeblur.solvers.cg import inner
+from hpcdeblur.solvers.spectral import spectrum
+
+
+class SpectralSampler:
+    """Draws deviations from ``reference``, the mean at λ = 1 and δ = ``ratio``.
+
+    With ``infer``, the precisions come from their marginal posterior, the scene integrated out.
+    """
+
+    def __init__(
+        self, blur: Blur, reference: Array, residual: Array, ratio: float, infer: bool
+    ) -> None:
+        self.basis = basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
+        self.ratio, self.infer = ratio, infer
+        self._power, self._roughness = (
+            a.astype(np.float32) for a in (basis.power, basis.roughness)
+        )
+        self._spread = basis.eigenvalues(1.0, ratio).astype(np.float32) ** -0.5
+        self._weighted_power = (basis.power * basis.multiplicity).astype(np.float32)
+        self._pull = basis.analyse(blur.adjoint(residual))
+        self._weighted_pull = self._pull * basis.multiplicity.astype(np.float32)
+        self._reference_misfit = inner(residual, residual)
+        if infer:
+            data = basis.analyse(blur.forward(reference) + residual)
+            self._energy = np.abs(data) ** 2 * basis.multiplicity * basis.roughness
+            self._table = quantiles(self._log_marginal, math.log(ratio) - 14, math.log(ratio) + 14)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, float, float, float]:
+        """A deviation, its misfit, and the λ and δ with which it was drawn."""
+        coefficients = self._white(rng)
+        noise, ratio = 1.0, self.ratio
+        if self.infer:
+            ratio = math.exp(np.interp(rng.random(), *self._table))
+            noise = float(rng.gamma(self._shape) / self._rate(ratio))
+            eigenvalues = self._power + ratio * self._roughness
+            coefficients /= np.sqrt(noise * eigenvalues)
+            # At the reference, the data's pull and the prior's balance.
+            coefficients += (1 - ratio / self.ratio) * self._pull / eigenvalues
+        else:
+            coefficients *= self._spread
+        gain = self._weighted_power * coefficients - 2 * self._weighted_pull
+        misfit = self._reference_misfit + inner(
+            coefficients.view(np.float32), gain.view(np.float32)
+        )
+        return self.basis.synthesise(coefficients), misfit, noise, noise * ratio
+
+    def _white(self, rng: np.random.Generator) -> Array:
+        """The transform of white noise."""
+        rows, columns = self._power.shape
+        if not self.basis.periodic:
+            return normal(rng, (rows, columns))
+        values = normal(rng, (rows, 2 * columns), math.sqrt(0.5)).view(np.complex64)
+        for column in np.flatnonzero(self.basis.multiplicity == 1):
+            line = values[:, column]
+            values[:, column] = (line + np.roll(line[::-1], 1).conj()) * math.sqrt(0.5)
+        return values
+
+    @property
+    def _shape(self) -> float:
+        return (math.prod(self.basis.shape) - 1) / 2 + 2
+
+    def _rate(self, ratio: float) -> float:
+        """With `_shape`, the Gamma law of λ given δ/λ."""
+        unexplained = ratio * np.sum(self._energy / self.basis.eigenvalues(1.0, ratio))
+        return unexplained / 2 + HYPERPRIOR_RATE * (1 + ratio / self.ratio)
+
+    def _log_marginal(self, log_ratios: Array) -> Array:
+        def at(ratio: float) -> float:
+            volume = (
+                np.log(self.basis.eigenvalues(1.0, ratio)).sum(axis=0) @ self.basis.multiplicity
+            )
+            return (
+                (self._shape - 1) * math.log(ratio)
+                - volume / 2
+                - self._shape * math.log(self._rate(ratio))
+            )
+
+        return np.array([at(ratio) for ratio in np.exp(log_ratios)])
