@@ -12,6 +12,10 @@ from hpcdeblur._version import __version__
 _HOMES = {
     "HpcdeblurError": "errors",
     "InputError": "errors",
+    "sample": "api.sample",
+    "resume": "api.sample",
+    "Run": "api.run",
+    "open_run": "api.run",
     "Calibration": "calibration.comparison",
     "calibrate": "api.calibrate",
     "PsfEstimate": "calibration.psf",

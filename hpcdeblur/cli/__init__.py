@@ -9,8 +9,12 @@ import sys
 import typer
 
 from hpcdeblur.cli.calibrate import calibrate
+from hpcdeblur.cli.demo import simulate
+from hpcdeblur.cli.export import export
 from hpcdeblur.cli.psf import psf
 from hpcdeblur.cli.restore import restore
+from hpcdeblur.cli.sample import resume, run
+from hpcdeblur.cli.status import status
 from hpcdeblur.errors import HpcdeblurError
 
 app = typer.Typer(
@@ -20,6 +24,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(simulate)
+app.command()(run)
+app.command()(resume)
+app.command()(status)
+app.command()(export)
 app.command()(psf)
 app.command()(calibrate)
 app.command()(restore)

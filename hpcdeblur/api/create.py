@@ -1,0 +1,203 @@
+"""From a user's files and options to a store that is ready to be sampled."""
+
+import logging
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Literal, get_args
+
+from hpcdeblur import io
+from hpcdeblur.api.restore_options import check_choice, check_count, check_positive
+from hpcdeblur.calibration.precisions import estimate_precisions
+from hpcdeblur.campaign.resources import check_disk, store_size
+from hpcdeblur.errors import InputError
+from hpcdeblur.io import Observation, Source
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.types import Boundary
+from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
+from hpcdeblur.store.arrays import StoredArray
+from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store
+from hpcdeblur.store.manifest import Settings
+
+logger = logging.getLogger(__name__)
+
+PriorName = Literal["smooth", "adaptive", "edge"]
+
+# By default, at most so many draws are kept, in so many bytes, but never fewer than ten.
+_KEPT_DRAWS, _KEPT_BYTES = 200, 1.4e9
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `hpcdeblur.sample` that define a run. None asks for the default."""
+
+    samples: int | None = None
+    seed: int = 0
+    keep_every: int | None = None
+    checkpoint_every: int | None = None
+    noise_sd: float | None = None
+    prior_precision: float | None = None
+    infer_precisions: bool = False
+    prior: PriorName = "smooth"
+    boundary: Boundary = "extended"
+    chains: int | None = None
+    burn_in: int | None = None
+    until_rhat: float | None = None
+    block_size: int | None = None
+    overlap: int | None = None
+    frame: int | None = None
+    channel: int | str | None = None
+    mask: Source | None = None
+    noise_map: Source | None = None
+    flat: Source | None = None
+    dark: Source | None = None
+    saturation: float | None = None
+    mask_hot: bool = False
+    psf_centre: Literal["middle", "peak"] = "middle"
+
+    def __post_init__(self) -> None:
+        check_count(
+            samples=self.samples,
+            checkpoint_every=self.checkpoint_every,
+            chains=self.chains,
+            block_size=self.block_size,
+        )
+        for name in "seed", "keep_every", "burn_in", "overlap":
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= 0):
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} must be a whole number from 0 up, not {value!r}.")
+        check_positive(
+            noise_sd=self.noise_sd, prior_precision=self.prior_precision, until_rhat=self.until_rhat
+        )
+        check_choice("prior", self.prior, get_args(PriorName))
+        check_choice("boundary", self.boundary, get_args(Boundary))
+        if self.until_rhat is not None and self.until_rhat <= 1:
+            raise InputError("--until-rhat must be above 1, or no run could meet it. Try 1.05.")
+        if self.noise_map is not None and self.noise_sd is not None:
+            raise InputError("--noise-map and --noise-sd both give the noise. Use one of them.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run whose input has passed every check that is quick."""
+
+    root: Path
+    options: Options
+    observation: Observation
+    tiling: Tiling
+    samples: int
+    chains: int
+    keep_every: int
+
+
+def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
+    check_free(root)
+    observation = io.load_observation(
+        image,
+        frame=options.frame,
+        channel=options.channel,
+        mask=options.mask,
+        noise_map=options.noise_map,
+        flat=options.flat,
+        dark=options.dark,
+        saturation=options.saturation,
+        mask_hot=options.mask_hot,
+    )
+    rows, columns = observation.data.shape
+    # On a torus a wide PSF costs nothing extra, so none of it is cut off.
+    trim = options.boundary != "periodic"
+    kernel = Kernel(io.load_psf(psf, (rows, columns), centre=options.psf_centre, trim=trim))
+    tiling = plan_tiling(
+        Blur(kernel, (rows, columns), options.boundary), options.block_size, options.overlap
+    )
+    if options.boundary != "extended" and options.block_size is not None:
+        logger.info("The %s boundary samples the image as one block.", options.boundary)
+    samples = options.samples or (2000 if options.until_rhat else 100)
+    chains = options.chains or (4 if options.until_rhat else 1)
+    keep_every = options.keep_every
+    if keep_every is None:
+        room = min(max(_KEPT_BYTES // (4 * rows * columns), 10), _KEPT_DRAWS)
+        expected = min(samples, 200) if options.until_rhat else samples
+        keep_every = min(math.ceil(expected * chains / room), expected)
+    kept = chains * (samples // keep_every) if keep_every else 0
+    check_disk(root.absolute().parent, store_size(tiling, chains, kept))
+    return Plan(root, options, observation, tiling, int(samples), int(chains), int(keep_every))
+
+
+def create_store(plan: Plan) -> Store:
+    """Copy the input, and estimate what was not given. On failure, nothing is left behind."""
+    options, observation, psf = plan.options, plan.observation, plan.tiling.blur.kernel.values
+    with new_store(plan.root) as draft:
+        observed, largest = copy_image(draft / "input", observation.data)
+        if not observed:
+            raise InputError("No pixel of the image carries data: all are NaN, infinite or masked.")
+        noise_map = None
+        if observation.noise_map is not None:
+            copy_image(draft / "noise_map", observation.noise_map)
+            noise_map = StoredArray(draft / "noise_map")
+        noise_sd, prior_precision = estimate_precisions(
+            StoredArray(draft / "input"),
+            psf,
+            noise_map=noise_map,
+            noise_sd=options.noise_sd,
+            prior_precision=options.prior_precision,
+            boundary=options.boundary,
+        )
+        settings = _settings(plan, float(noise_sd), float(prior_precision), observed)
+        _announce(settings)
+        finish_store(draft, settings, psf, largest, dict(observation.metadata))
+    return Store(plan.root)
+
+
+def _settings(plan: Plan, noise_sd: float, prior_precision: float, observed: int) -> Settings:
+    options, tiling = plan.options, plan.tiling
+    if not 1e-12 < prior_precision * noise_sd**2 < 1e12:
+        raise InputError(
+            f"A noise SD of {noise_sd:.3g} and a prior precision of {prior_precision:.3g} cannot "
+            "belong to one image. The SD is in the image's units, the precision in 1/units²."
+        )
+    given = {
+        "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
+        "prior_precision": options.prior_precision,
+    }
+    return Settings(
+        shape=list(tiling.blur.data_shape),
+        samples=plan.samples,
+        seed=int(options.seed),
+        keep_every=plan.keep_every,
+        checkpoint_every=options.checkpoint_every and int(options.checkpoint_every),
+        noise_sd=noise_sd,
+        prior_precision=prior_precision,
+        estimated=[name for name, value in given.items() if value is None],
+        infer_precisions=bool(options.infer_precisions),
+        prior=options.prior,
+        boundary=options.boundary,
+        chains=plan.chains,
+        burn_in=_default_burn_in(plan) if options.burn_in is None else int(options.burn_in),
+        until_rhat=options.until_rhat and float(options.until_rhat),
+        block_size=[int(n) for n in tiling.size],
+        overlap=[int(n) for n in tiling.overlap],
+        observed_pixels=observed,
+        has_noise_map=options.noise_map is not None,
+    )
+
+
+def _default_burn_in(plan: Plan) -> int:
+    """A chain that starts at the mean needs none. Any other must first forget its start."""
+    tiling = plan.tiling
+    if plan.options.infer_precisions:
+        return 30
+    if plan.chains == 1 or len(tiling.blocks) == 1:
+        return 0
+    return 5 if max(tiling.overlap) >= min(default_overlap(tiling.blur)) else 50
+
+
+def _announce(settings: Settings) -> None:
+    for name, label in ("noise_sd", "Noise SD"), ("prior_precision", "Prior precision"):
+        if name in settings.estimated:
+            logger.info("%s %.4g, estimated from the image.", label, getattr(settings, name))
+    if masked := math.prod(settings.shape) - settings.observed_pixels:
+        logger.info("%d pixels carry no data, and will be filled in.", masked)

@@ -1,0 +1,169 @@
+"""Starting and continuing a run."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Literal
+
+from dask.system import cpu_count
+from distributed import Client
+
+from hpcdeblur.api.create import Options, PriorName, create_store, plan_run
+from hpcdeblur.api.restore_options import check_count
+from hpcdeblur.api.run import Run
+from hpcdeblur.campaign.driver import drive
+from hpcdeblur.campaign.placement import useful_workers
+from hpcdeblur.campaign.pools import Pool, local_pool
+from hpcdeblur.errors import ClusterError, InputError
+from hpcdeblur.io import Source
+from hpcdeblur.model.types import Boundary
+from hpcdeblur.sampling.tiling import Tiling
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.lock import writer_lock
+from hpcdeblur.store.status import read_status
+
+
+def sample(
+    image: Source,
+    psf: Source,
+    *,
+    store: str | os.PathLike[str] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    keep_every: int | None = None,
+    checkpoint_every: int | None = None,
+    noise_sd: float | None = None,
+    prior_precision: float | None = None,
+    infer_precisions: bool = False,
+    prior: PriorName = "smooth",
+    boundary: Boundary = "extended",
+    chains: int | None = None,
+    burn_in: int | None = None,
+    until_rhat: float | None = None,
+    block_size: int | None = None,
+    overlap: int | None = None,
+    frame: int | None = None,
+    channel: int | str | None = None,
+    mask: Source | None = None,
+    noise_map: Source | None = None,
+    flat: Source | None = None,
+    dark: Source | None = None,
+    saturation: float | None = None,
+    mask_hot: bool = False,
+    psf_centre: Literal["middle", "peak"] = "middle",
+    workers: int | None = None,
+    client: Client | None = None,
+) -> Run:
+    """Sample the posterior of the sharp image. Whatever is not given is chosen from the data.
+
+    Parameters
+    ----------
+    image, psf
+        NumPy, Dask or Zarr arrays, or paths. The PSF may also be a shape: ``"gaussian:2.5"``.
+    store
+        The Zarr store to create. Without one, the run lasts as long as the returned object.
+    samples
+        Draws of each chain, after the burn-in: 100, or at most 2,000 with ``until_rhat``.
+    seed
+        One seed gives the same bits on any number of workers, however often a run is resumed.
+    keep_every
+        Keep every so-manyth draw, or none for 0. By default up to 200 are kept.
+    checkpoint_every
+        Sweeps between checkpoints. By default they take about 2% of the time.
+    noise_sd, prior_precision
+        The noise SD in the image's units, and δ, the precision of neighbours' differences.
+    infer_precisions
+        Sample those two as well, starting from the values given or estimated.
+    prior, boundary
+        The prior on the scene, and what lies outside the frame.
+    chains, burn_in, until_rhat
+        How many chains, how many sweeps each discards, and the R-hat at which to finish early.
+    block_size, overlap
+        The side of a block, and the margin that is redrawn with it.
+    frame, channel
+        Which image of a stack, and which colour.
+    mask, noise_map, flat, dark
+        Images: non-zero where there are no data, each pixel's SD, the open beam, the dark frame.
+    saturation, mask_hot
+        Also mask pixels that reach this raw value, and isolated hot or cold ones.
+    psf_centre
+        Whether the PSF's centre is its middle pixel or its peak.
+    workers, client
+        How many local workers to start, or a Dask client to use instead.
+    """
+    given = locals()
+    options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
+    _check_workers(workers, client)
+    if store is not None:
+        return _start(image, psf, Path(store).expanduser(), options, workers, client)
+    scratch = tempfile.TemporaryDirectory(prefix="hpcdeblur-")
+    try:
+        run = _start(image, psf, Path(scratch.name, "run.zarr"), options, workers, client)
+    except BaseException:
+        scratch.cleanup()
+        raise
+    weakref.finalize(run, scratch.cleanup)
+    return run
+
+
+def resume(
+    store: str | os.PathLike[str],
+    *,
+    samples: int | None = None,
+    workers: int | None = None,
+    client: Client | None = None,
+) -> Run:
+    """Continue an interrupted run, or extend one to a total of ``samples`` draws a chain."""
+    check_count(samples=samples)
+    _check_workers(workers, client)
+    opened = Store(Path(store).expanduser())
+    with writer_lock(opened.root):
+        status = read_status(opened.root)
+        if samples is not None and samples < status["samples_done"]:
+            raise InputError(
+                f"The run has {status['samples_done']} draws already. "
+                "--samples is the new total, and cannot be less."
+            )
+        with _pool(opened.target.tiling, opened.settings.chains, workers, client) as pool:
+            drive(opened, pool, int(samples or status["samples_target"]))
+    return Run(opened.root)
+
+
+def _start(
+    image: Source,
+    psf: Source,
+    root: Path,
+    options: Options,
+    workers: int | None,
+    client: Client | None,
+) -> Run:
+    plan = plan_run(image, psf, root, options)
+    # Workers start while the input is copied.
+    with _pool(plan.tiling, plan.chains, workers, client) as pool:
+        store = create_store(plan)
+        with writer_lock(store.root):
+            try:
+                drive(store, pool, plan.samples)
+            except (InputError, ClusterError):
+                # Nothing was computed, and the mended command should not trip over the store.
+                if not store.has_reference():
+                    shutil.rmtree(store.root)
+                raise
+    return Run(store.root)
+
+
+def _check_workers(workers: int | None, client: Client | None) -> None:
+    check_count(workers=workers)
+    if workers is not None and client is not None:
+        raise InputError("Give either a number of workers or a client, not both.")
+
+
+def _pool(
+    tiling: Tiling, chains: int, workers: int | None, client: Client | None
+) -> AbstractContextManager[Pool]:
+    if client is not None:
+        return nullcontext(Pool(client))
+    return local_pool(min(workers or cpu_count(), useful_workers(tiling, chains)))

@@ -1,0 +1,224 @@
+"""The driver: solve for the mean, sweep, checkpoint, and recover from lost workers."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from hpcdeblur.campaign import tasks, verdict
+from hpcdeblur.campaign.crew import Crew
+from hpcdeblur.campaign.interrupts import Interrupts, deferred_interrupts
+from hpcdeblur.campaign.placement import useful_workers
+from hpcdeblur.campaign.pools import Pool
+from hpcdeblur.campaign.progress import Snapshot, progress_display
+from hpcdeblur.campaign.resources import check_memory
+from hpcdeblur.campaign.schedule import Schedule
+from hpcdeblur.campaign.tasks import Outcome, StateLost
+from hpcdeblur.errors import ClusterError, HpcdeblurError, StoreError
+from hpcdeblur.sampling.mean import has_converged, mean_target
+from hpcdeblur.sampling.summary import first_summary
+from hpcdeblur.sampling.target import Target
+from hpcdeblur.store import checkpoints, results
+from hpcdeblur.store.checkpoints import Position
+from hpcdeblur.store.history import checkpoint_path, committed
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.records import DamagedFile
+from hpcdeblur.store.status import update_control
+
+logger = logging.getLogger(__name__)
+
+_MAX_LOSSES = 10
+
+
+class _Stopped(Exception):
+    """A stop was requested while there was nothing to save."""
+
+
+def drive(store: Store, pool: Pool, samples: int) -> None:
+    """Run until each chain has ``samples`` draws, or until asked to stop.
+
+    The caller holds the store's lock.
+    """
+    with deferred_interrupts(store.root) as interrupts:
+        update_control(
+            store.root,
+            state="running",
+            samples_target=samples,
+            error=None,
+            dashboard=pool.dashboard,
+        )
+        if pool.dashboard:
+            logger.info("Dashboard: %s", pool.dashboard)
+        try:
+            is_complete = _Driver(store, pool, samples, interrupts).run()
+        except (_Stopped, KeyboardInterrupt) as stop:
+            update_control(store.root, state="stopped")
+            if isinstance(stop, KeyboardInterrupt):
+                raise
+        except Exception as error:
+            with suppress(StoreError):
+                message = str(error) if isinstance(error, HpcdeblurError) else repr(error)
+                update_control(store.root, state="failed", error=message)
+            raise
+        else:
+            update_control(store.root, state="complete" if is_complete else "stopped")
+
+
+class _Driver:
+    def __init__(self, store: Store, pool: Pool, samples: int, interrupts: Interrupts) -> None:
+        self.store, self.settings, self.pool, self.interrupts = (
+            store,
+            store.settings,
+            pool,
+            interrupts,
+        )
+        self.total_sweeps = self.settings.burn_in + samples
+        #: Sweeps in the last checkpoint, and the times that workers were lost since.
+        self.saved = self.losses = 0
+
+    def run(self) -> bool:
+        """Returns whether the run is complete."""
+        while True:
+            try:
+                if not self.store.has_reference():
+                    self._solve_mean()
+                self.store.array("samples").resize(
+                    self.settings.kept(self.total_sweeps - self.settings.burn_in)
+                )
+                with self._crew(self.store.target, self.settings.chains) as crew:
+                    position = self._load(crew)
+                    with progress_display() as show:
+                        self._sample(crew, position, show)
+                    if self.saved >= self.total_sweeps or self.interrupts.wants_stop:
+                        self._publish(crew)
+                        return self.saved >= self.total_sweeps
+            except StateLost as loss:
+                self.losses += 1
+                if self.losses > _MAX_LOSSES:
+                    raise ClusterError(
+                        f"Workers were lost {self.losses} times without reaching a checkpoint. "
+                        "Give them more time or memory, or checkpoint more often."
+                    ) from loss
+                logger.warning("%s Going back to the last checkpoint.", loss)
+
+    def _crew(self, target: Target, chains: int) -> Crew:
+        while not (workers := self.pool.ready_workers()):
+            self._stop_if_asked()
+            time.sleep(0.05)
+        crew = Crew(self.pool.client, workers, target, chains)
+        check_memory(target, crew.shares, self.pool.memory(crew.workers))
+        return crew
+
+    def _solve_mean(self) -> None:
+        # The chain needs more memory than the mean, so find out now if it will not fit.
+        self._crew(self.store.target, self.settings.chains)
+        target = mean_target(self.store.target)
+        steps: list[float] = []
+        logger.info("Solving for the mean.")
+        with self._crew(target, 1) as crew:
+            crew.load(self.store, 0)
+            summary = first_summary(target, 0)
+            while not has_converged(steps):
+                self._stop_if_asked()
+                [[(summary, row)]] = crew.sweep([summary], 1)
+                steps.append(row["step"])
+                logger.debug("Sweep %d moved the mean by %.3g.", len(steps), steps[-1])
+            self.store.begin_reference(target.tiling)
+            crew.on_each("save_mean", tasks.save_reference)
+        self.store.commit_reference()
+
+    def _load(self, crew: Crew) -> Position:
+        """Load the newest checkpoint that is sound, or else the start."""
+        for record in committed(self.store.root):
+            folder = checkpoint_path(self.store.root, record["sweeps"])
+            try:
+                position = checkpoints.read_position(self.store, record)
+                crew.load(self.store, position.sweeps)
+                break
+            except DamagedFile as damage:
+                if not damage.path.is_relative_to(folder):
+                    raise
+                logger.warning("%s is missing or damaged. Going back a checkpoint.", damage.path)
+                checkpoints.discard(folder)
+        else:
+            chains = range(self.settings.chains)
+            position = Position([first_summary(crew.target, chain) for chain in chains], {})
+            crew.load(self.store, 0)
+        self.saved = position.sweeps
+        update_control(self.store.root, checkpoint=self.saved)
+        return position
+
+    def _sample(self, crew: Crew, position: Position, show: Callable[[Snapshot], None]) -> None:
+        """Sweep until done, asked to stop, or offered more workers. Ends on a checkpoint."""
+        settings = self.settings
+        schedule = Schedule(
+            len(crew.target.tiling.blocks) * settings.chains, settings.checkpoint_every
+        )
+        is_leaving = self.interrupts.wants_stop
+        while position.sweeps < self.total_sweeps and not is_leaving:
+            started = time.monotonic()
+            count = schedule.batch(position.sweeps, self._next_decision(position))
+            position = _extended(position, crew.sweep(position.summaries, count))
+            draws = position.sweeps - settings.burn_in
+            if verdict.has_mixed(settings, position.traces, draws):
+                logger.info("R-hat is below %g after %d draws.", settings.until_rhat, draws)
+                self.total_sweeps = position.sweeps
+            is_leaving = self.interrupts.wants_stop or self._can_grow(crew)
+            is_last = is_leaving or position.sweeps == self.total_sweeps
+            if not is_last and schedule.wants_checkpoint(position.sweeps):
+                schedule.note_checkpoint(self._checkpoint(crew, position))
+            schedule.note_sweeps(count, time.monotonic() - started)
+            now = Snapshot(
+                position.sweeps, self.total_sweeps, settings.burn_in, schedule.seconds_per_sweep
+            )
+            update_control(
+                self.store.root,
+                samples_drawn=now.draws,
+                seconds_per_sweep=now.seconds_per_sweep,
+                seconds_left=now.seconds_left,
+            )
+            show(now)
+        if position.sweeps > self.saved:
+            self._checkpoint(crew, position)
+
+    def _next_decision(self, position: Position) -> int:
+        if self.settings.until_rhat is None:
+            return self.total_sweeps
+        check = verdict.next_check(position.sweeps - self.settings.burn_in)
+        return min(self.settings.burn_in + check, self.total_sweeps)
+
+    def _can_grow(self, crew: Crew) -> bool:
+        """Whether enough workers have come to be worth moving the blocks for."""
+        useful = useful_workers(crew.target.tiling, self.settings.chains)
+        return min(len(self.pool.ready_workers()), useful) >= 1.2 * len(crew.workers)
+
+    def _checkpoint(self, crew: Crew, position: Position) -> float:
+        """Returns the seconds that it took."""
+        started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
+        checkpoints.begin(self.store, position.sweeps, keep=self.saved)
+        crew.on_each("checkpoint", tasks.save_checkpoint)
+        facts = verdict.checkpoint_facts(self.settings, position.traces)
+        checkpoints.commit(self.store, position, samples_target=samples, **facts)
+        self.saved, self.losses = position.sweeps, 0
+        update_control(self.store.root, checkpoint=self.saved, samples_target=samples)
+        return time.monotonic() - started
+
+    def _publish(self, crew: Crew) -> None:
+        if self.saved > self.settings.burn_in:
+            results.begin_publishing(self.store)
+            crew.on_each("results", tasks.publish)
+            results.finish_publishing(self.store)
+
+    def _stop_if_asked(self) -> None:
+        if self.interrupts.wants_stop:
+            raise _Stopped
+
+
+def _extended(position: Position, chains: list[list[Outcome]]) -> Position:
+    traces = {}
+    for name in sorted(chains[0][0][1]):
+        new = np.array([[row[name] for _, row in outcomes] for outcomes in chains])
+        traces[name] = np.hstack([position.traces[name], new]) if position.traces else new
+    return Position([outcomes[-1][0] for outcomes in chains], traces)

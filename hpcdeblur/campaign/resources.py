@@ -1,0 +1,54 @@
+"""Whether a run fits its workers' memory and its disk. The figures are estimates."""
+
+import math
+import shutil
+from pathlib import Path
+
+from hpcdeblur.campaign.placement import Key
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.regions import extent
+from hpcdeblur.sampling.target import Target
+from hpcdeblur.sampling.tiling import Tiling
+
+# Python, its libraries and the cached factors.
+_WORKER_BYTES = 250e6
+# For each pixel of the one patch that a worker is updating.
+_WORKSPACE_BYTES = 100
+
+
+def worker_memory(target: Target, keys: list[Key]) -> float:
+    tiling = target.tiling
+    patches = [math.prod(extent(tiling.patch(index))) for _, index in keys]
+    pixels = sum(math.prod(extent(tiling.pixels(index))) for _, index in keys)
+    # Scene and residual, then weights and offsets. Reference, two sums and three draws.
+    held = (8 + 12 * target.weighted + 8 * (not target.is_gaussian)) * sum(patches) + 36 * pixels
+    return _WORKER_BYTES + _WORKSPACE_BYTES * max(patches) + held
+
+
+def check_memory(target: Target, shares: list[list[Key]], limits: list[int | None]) -> None:
+    for keys, limit in zip(shares, limits, strict=True):
+        needed = worker_memory(target, keys)
+        if limit is not None and needed > limit:
+            total = sum(worker_memory(target, keys) for keys in shares)
+            raise InputError(
+                f"This run needs {needed / 1e9:.2f} GB of memory on a worker that has "
+                f"{limit / 1e9:.2f} GB ({total / 1e9:.2f} GB over {len(shares)} workers). "
+                "Give the workers more memory, or use more machines or fewer chains."
+            )
+
+
+def store_size(tiling: Tiling, chains: int, kept: int, draw_bytes: int = 4) -> float:
+    pixels = math.prod(tiling.blur.data_shape)
+    patches = sum(math.prod(extent(tiling.patch(index))) for index in tiling.blocks)
+    checkpoint = chains * (4 * patches + 20 * pixels)
+    # The input, the mean, SD and best draw, and the kept draws.
+    return (8 + (3 + kept) * draw_bytes) * pixels + 8 * patches + 2 * checkpoint
+
+
+def check_disk(folder: Path, needed: float) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise InputError(
+            f"This run needs {needed / 1e9:.2f} GB of disk, and {folder} has {free / 1e9:.2f} GB "
+            "free. Use another disk, or keep fewer draws with --keep-every."
+        )

@@ -1,0 +1,49 @@
+"""When to pause between sweeps. No choice made here changes a result."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+_BATCH_SECONDS = 3.0
+_MAX_TASKS = 4000
+_CHECKPOINT_SECONDS = 30.0
+#: By default, checkpoints take at most this share of the time.
+_CHECKPOINT_SHARE = 0.02
+
+
+@dataclass
+class Schedule:
+    blocks: int
+    checkpoint_every: int | None
+    #: Over all sweeps but the first, which builds the factors. Checkpoints are included.
+    seconds_per_sweep: float = math.nan
+    _seconds: float = 0.0
+    _sweeps: int = -1
+    _checkpoint_due: float = field(default_factory=lambda: time.monotonic() + _CHECKPOINT_SECONDS)
+
+    def batch(self, sweeps: int, limit: int) -> int:
+        """How many sweeps to submit at once: enough to hide the round trip, and few enough that
+        a request to stop is soon heard."""
+        count = 1
+        if self._sweeps > 0:
+            count = min(math.ceil(_BATCH_SECONDS / self.seconds_per_sweep), 8 * self._sweeps)
+        if self.blocks > 1:
+            count = min(count, max(_MAX_TASKS // self.blocks, 1))
+        if self.checkpoint_every:
+            count = min(count, self.checkpoint_every - sweeps % self.checkpoint_every)
+        return min(count, limit - sweeps)
+
+    def note_sweeps(self, count: int, seconds: float) -> None:
+        self._sweeps += count
+        self._seconds += seconds if self._sweeps else 0.0
+        self.seconds_per_sweep = self._seconds / self._sweeps if self._sweeps else seconds
+
+    def wants_checkpoint(self, sweeps: int) -> bool:
+        if self.checkpoint_every:
+            return sweeps % self.checkpoint_every == 0
+        return time.monotonic() >= self._checkpoint_due
+
+    def note_checkpoint(self, seconds: float) -> None:
+        self._checkpoint_due = time.monotonic() + max(
+            _CHECKPOINT_SECONDS, seconds / _CHECKPOINT_SHARE
+        )

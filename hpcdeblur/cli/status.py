@@ -1,0 +1,56 @@
+"""The ``status`` command."""
+
+import json
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from hpcdeblur.cli import options
+from hpcdeblur.store.status import read_status
+
+_PRECISIONS = {
+    "noise_sd": "Noise SD",
+    "noise_precision": "Noise precision λ",
+    "prior_precision": "Prior precision δ",
+    "ratio": "δ/λ",
+}
+
+
+def status(store: options.RunStore, as_json: options.Json = False) -> None:
+    """Show how far a run has come, and whether it can be believed."""
+    facts = read_status(store)
+    if as_json:
+        print(json.dumps(facts))
+    else:
+        print_status(facts, store)
+
+
+def print_status(facts: dict[str, Any], store: Path) -> None:
+    chains = f" in each of {facts['chains']} chains" if facts["chains"] > 1 else ""
+    saved = f"{facts['samples_done']} of {facts['samples_target']} draws saved"
+    print(f"{store}: {facts['state']}, {saved}{chains}")
+    rows = {}
+    for name, label in _PRECISIONS.items():
+        parts = [f"{facts[name]:.4g}"] if name in facts else []
+        if facts["intervals"]:
+            parts.append("90% within {:.4g} to {:.4g}".format(*facts["intervals"][name]))
+        rows[label] = ", ".join(parts)
+    if facts["seconds_per_sweep"]:
+        rows["Time a sweep"] = f"{facts['seconds_per_sweep']:.3g} s"
+    if facts["seconds_left"] is not None:
+        rows["Time left"] = (
+            f"{timedelta(seconds=round(facts['seconds_left']))}, from draw {facts['samples_drawn']}"
+        )
+    rows["Dashboard"] = facts["dashboard"]
+    verdict = facts["diagnostics"] or {}
+    if verdict.get("worst_rhat") and facts["chains"] > 1:
+        rows["Worst R-hat"] = f"{verdict['worst_rhat']:.3f}"
+    if verdict.get("sd_error"):
+        rows["Error of the SD"] = (
+            f"{verdict['sd_error']:.1%} at each pixel, from the number of draws"
+        )
+    for label, value in rows.items():
+        if value:
+            print(f"  {label:<19}{value}")
+    for sentence in filter(None, [facts["error"], *verdict.get("warnings", ())]):
+        print(sentence)

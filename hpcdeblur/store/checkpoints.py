@@ -1,0 +1,98 @@
+"""Writing and reading a checkpoint: the driver's part, and each block's."""
+
+import shutil
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdeblur.model.types import Array
+from hpcdeblur.sampling.block import Block
+from hpcdeblur.sampling.moments import Moments
+from hpcdeblur.sampling.summary import Summary
+from hpcdeblur.store.arrays import StoredArray, create_array, flush
+from hpcdeblur.store.history import checkpoint_folders, checkpoint_path
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.patches import Patches, create_patches
+from hpcdeblur.store.records import write_record, writing
+
+_SUMS = {"total": np.float64, "squares": np.float64, "best": np.float32}
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where the chains stand: all that the driver holds of them."""
+
+    summaries: list[Summary]
+    #: Arrays of chains × sweeps, burn-in included.
+    traces: dict[str, Array]
+
+    @property
+    def sweeps(self) -> int:
+        return self.summaries[0].sweeps
+
+
+def begin(store: Store, sweeps: int, keep: int) -> None:
+    """Make room for a checkpoint, deleting every other but the one after ``keep`` sweeps."""
+    for folder in checkpoint_folders(store.root):
+        if int(folder.name) != keep:
+            discard(folder)
+    folder, settings = checkpoint_path(store.root, sweeps), store.settings
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    create_patches(folder / "state", store.target.tiling, settings.chains, np.float32)
+    shape, chunks = (settings.chains, *settings.shape), (1, *settings.block_size)
+    for name, dtype in _SUMS.items():
+        create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
+
+
+def discard(folder: Path) -> None:
+    # The record goes first, so that what is left never passes for a checkpoint.
+    with writing(folder):
+        (folder / "zarr.json").unlink(missing_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def save_blocks(store: Store, blocks: list[Block]) -> None:
+    folder = checkpoint_path(store.root, blocks[0].sweeps)
+    sums, files = {name: StoredArray(folder / name) for name in _SUMS}, []
+    for block in blocks:
+        tiling = block.target.tiling
+        files += Patches(folder / "state", tiling.blur, block.chain).write(block.index, block.scene)
+        for name, array in sums.items():
+            key = block.chain, *tiling.pixels(block.index)
+            files += array.write(key, getattr(block.moments, name))
+    flush(files)
+
+
+def commit(store: Store, position: Position, **facts: Any) -> None:
+    """Call once every block is saved. ``facts`` are kept for ``status`` to show."""
+    folder = checkpoint_path(store.root, position.sweeps)
+    values = np.stack(list(position.traces.values()))
+    dimensions = "trace", "chain", "sweep"
+    traces = create_array(folder / "traces", values.shape, values.shape, np.float64, dimensions)
+    flush(traces.write(slice(None), values))
+    record = {
+        "sweeps": position.sweeps,
+        "draws": max(position.sweeps - store.settings.burn_in, 0),
+        "traces": list(position.traces),
+        "summaries": [asdict(summary) for summary in position.summaries],
+    }
+    write_record(folder, record | facts)
+
+
+def read_position(store: Store, record: dict[str, Any]) -> Position:
+    values = StoredArray(checkpoint_path(store.root, record["sweeps"]) / "traces")[:]
+    summaries = [Summary(**summary) for summary in record["summaries"]]
+    return Position(summaries, dict(zip(record["traces"], values, strict=True)))
+
+
+def restore_block(store: Store, block: Block, sweeps: int) -> None:
+    folder, tiling = checkpoint_path(store.root, sweeps), block.target.tiling
+    state = Patches(folder / "state", tiling.blur, block.chain)
+    block.scene = np.array(state[tiling.patch(block.index)])
+    key = block.chain, *tiling.pixels(block.index)
+    total, squares, best = (np.array(StoredArray(folder / name)[key]) for name in _SUMS)
+    block.moments = Moments(total, squares, best)
+    block.sweeps = sweeps

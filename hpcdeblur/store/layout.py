@@ -1,0 +1,190 @@
+"""Where everything lives in a run's store. docs/store.md describes the format."""
+
+import importlib.metadata
+import math
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdeblur._version import __version__
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.types import Array, Shape, Sliceable
+from hpcdeblur.sampling.target import Inputs, Target
+from hpcdeblur.sampling.tiling import Tiling
+from hpcdeblur.store.arrays import StoredArray, create_array, flush
+from hpcdeblur.store.manifest import FORMAT_VERSION, Settings, read_manifest
+from hpcdeblur.store.patches import Patches, create_patches
+from hpcdeblur.store.records import (
+    DamagedFile,
+    read_metadata,
+    read_record,
+    sync,
+    write_record,
+    writing,
+)
+
+_INPUT_CHUNK = 512
+
+
+class Store:
+    """A run's store, opened. It pickles as its path, so tasks can take it to workers."""
+
+    def __init__(self, root: Path) -> None:
+        self.manifest = read_manifest(root)
+        self.root = root.absolute()
+        self.settings = Settings(**self.manifest["settings"])
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return Store, (self.root,)
+
+    def array(self, name: str) -> StoredArray:
+        return StoredArray(self.root / name)
+
+    @cached_property
+    def target(self) -> Target:
+        settings = self.settings
+        rows, columns = settings.shape
+        blur = Blur(Kernel(self.array("psf")[:]), (rows, columns), settings.boundary)
+        (height, width), (down, across) = settings.block_size, settings.overlap
+        is_masked = settings.observed_pixels < rows * columns
+        return Target(
+            Tiling(blur, (height, width), (down, across)),
+            settings.noise_sd,
+            settings.prior_precision,
+            settings.observed_pixels,
+            settings.seed,
+            settings.burn_in,
+            settings.infer_precisions,
+            weighted=is_masked or settings.has_noise_map or settings.prior == "adaptive",
+        )
+
+    def inputs(self, with_reference: bool) -> Inputs:
+        weights = None
+        if self.settings.prior == "adaptive":
+            weights = [self.array(f"prior/{name}") for name in ("vertical", "horizontal")]
+        return Inputs(
+            self.array("input"),
+            self.array("noise_map") if self.settings.has_noise_map else None,
+            weights,
+            self.reference if with_reference else None,
+        )
+
+    @cached_property
+    def reference(self) -> Patches:
+        """The scene from which the chain deviates: the mean, for the starting precisions."""
+        return Patches(self.root / "reference" / "scene", self.target.tiling.blur)
+
+    def has_reference(self) -> bool:
+        try:
+            return read_record(self.root / "reference")["solved"]
+        except DamagedFile:
+            return False
+
+    def begin_reference(self, tiling: Tiling) -> None:
+        write_record(self.root / "reference", {"solved": False})
+        create_patches(self.root / "reference" / "scene", tiling, 1, np.float64)
+
+    def commit_reference(self) -> None:
+        write_record(self.root / "reference", {"solved": True})
+
+    def consolidate(self) -> None:
+        """List the top-level arrays in the root's metadata, where xarray looks first."""
+        write_root(self.root, self.manifest)
+
+
+def write_root(root: Path, manifest: dict[str, Any]) -> None:
+    arrays = {}
+    for folder in sorted(path for path in root.iterdir() if path.is_dir()):
+        try:
+            arrays[folder.name] = read_metadata(folder)
+        except DamagedFile:
+            continue
+    listing = {
+        name: metadata for name, metadata in arrays.items() if metadata["node_type"] == "array"
+    }
+    inline = {"kind": "inline", "must_understand": False, "metadata": listing}
+    write_record(root, manifest, consolidated_metadata=inline)
+
+
+def check_free(root: Path) -> None:
+    if root.exists() or root.is_symlink():
+        raise InputError(
+            f"{root} exists already. Choose another name, or continue it with `hpcdeblur resume`."
+        )
+    if not root.absolute().parent.is_dir():
+        raise InputError(f"There is no folder {root.parent} to hold {root.name}. Create it first.")
+
+
+@contextmanager
+def new_store(root: Path) -> Iterator[Path]:
+    """Yield a hidden folder to fill, and give it the store's name only once it is whole."""
+    check_free(root)
+    draft = root.absolute().with_name(f".{root.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with writing(root):
+            draft.mkdir()
+        yield draft
+        check_free(root)
+        with writing(root):
+            draft.rename(root)
+            sync(draft.parent)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def copy_image(path: Path, image: Sliceable) -> tuple[int, float]:
+    """Copy a band at a time. Returns the count of finite pixels, and their largest size."""
+    rows, columns = image.shape
+    chunks = min(rows, _INPUT_CHUNK), min(columns, _INPUT_CHUNK)
+    array = create_array(path, image.shape, chunks, np.result_type(image.dtype, np.float32), "yx")
+    finite, largest, files = 0, 0.0, []
+    for start in range(0, rows, chunks[0]):
+        band = slice(start, min(start + chunks[0], rows)), slice(0, columns)
+        values = np.asarray(image[band])
+        known = np.isfinite(values)
+        finite += int(np.count_nonzero(known))
+        largest = max(largest, float(np.abs(values).max(initial=0, where=known)))
+        files += array.write(band, values)
+    flush(files)
+    return finite, largest
+
+
+def finish_store(
+    draft: Path, settings: Settings, psf: Array, largest: float, image: dict[str, Any]
+) -> None:
+    """Add everything else to a draft that holds the input, whose largest size is given."""
+    flush(
+        create_array(draft / "psf", psf.shape, psf.shape, psf.dtype, ("psf_y", "psf_x")).write(
+            slice(None), psf
+        )
+    )
+    # Draws are float32 unless its rounding would show beside the noise.
+    is_enough = (
+        largest * 2.0**-24 < 1e-4 * settings.noise_sd and abs(math.log10(settings.noise_sd)) < 25
+    )
+    shape: Shape = settings.shape[0], settings.shape[1]
+    dtype = np.float32 if is_enough else np.float64
+    create_array(
+        draft / "samples", (0, *shape), (1, *settings.block_size), dtype, ("kept", "y", "x")
+    )
+    write_record(draft / "checkpoints", {})
+    write_record(draft / "control", {"state": "stopped", "samples_target": settings.samples})
+    versions = {
+        name: importlib.metadata.version(name) for name in ("numpy", "scipy", "zarr", "dask")
+    }
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "settings": asdict(settings),
+        "versions": {"hpcdeblur": __version__, **versions},
+        "image": image,
+    }
+    write_root(draft, manifest)

@@ -1,0 +1,91 @@
+"""Zarr metadata that carries its own checksum, and is replaced atomically and durably.
+
+Every small record of a run is the attributes of a Zarr group. Nothing here imports Zarr, so that
+``status`` is quick.
+"""
+
+import json
+import os
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpcdeblur.errors import StoreError
+
+METADATA = "zarr.json"
+
+
+class DamagedFile(StoreError):
+    """A file of the store is missing, or is not as it was written."""
+
+    def __init__(self, path: Path, remedy: str = "Restore it from a copy, or run again.") -> None:
+        super().__init__(path, remedy)
+        self.path, self.remedy = path, remedy
+
+    def __str__(self) -> str:
+        return f"{self.path} is missing or damaged. {self.remedy}"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full disk, or the like, into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Cannot write {path}: {error.strerror or error}. Mend that, then try again; "
+            "a run's last checkpoint is unharmed."
+        ) from error
+
+
+def sync(path: Path) -> None:
+    """Force a file, or a folder's list of files, onto the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_metadata(folder: Path, metadata: dict[str, Any]) -> None:
+    sealed = metadata | {"attributes": metadata["attributes"] | {"checksum": _checksum(metadata)}}
+    temporary = folder / f".{uuid.uuid4().hex}.partial"
+    with writing(folder / METADATA):
+        folder.mkdir(exist_ok=True)
+        try:
+            temporary.write_text(json.dumps(sealed, indent=1))
+            sync(temporary)
+            temporary.replace(folder / METADATA)
+        finally:
+            temporary.unlink(missing_ok=True)
+        sync(folder)
+        sync(folder.parent)
+
+
+def read_metadata(folder: Path) -> dict[str, Any]:
+    try:
+        metadata = json.loads((folder / METADATA).read_bytes())
+        if metadata["attributes"].pop("checksum") == _checksum(metadata):
+            return metadata
+    except PermissionError as error:
+        raise StoreError(f"You have no permission to read {error.filename}.") from error
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        pass
+    raise DamagedFile(folder / METADATA)
+
+
+def write_record(folder: Path, record: dict[str, Any], **extra: Any) -> None:
+    write_metadata(folder, {"zarr_format": 3, "node_type": "group", "attributes": record, **extra})
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    return read_metadata(folder)["attributes"]
+
+
+def _checksum(metadata: dict[str, Any]) -> str:
+    # Consolidated metadata is a copy for other readers, who may rewrite it.
+    own = {key: value for key, value in metadata.items() if key != "consolidated_metadata"}
+    return f"{zlib.crc32(json.dumps(own, sort_keys=True).encode()):08x}"

@@ -1,0 +1,138 @@
+"""The results that a checkpoint holds, read a region at a time, and their copies for Zarr users."""
+
+import shutil
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcdeblur.errors import StoreError
+from hpcdeblur.model.types import Array, Region
+from hpcdeblur.sampling.moments import standard_deviation
+from hpcdeblur.store.arrays import StoredArray, create_array, flush
+from hpcdeblur.store.checkpoints import read_position
+from hpcdeblur.store.history import checkpoint_path, committed
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.records import METADATA, DamagedFile, writing
+from hpcdeblur.store.status import read_control
+
+_IMAGES = "mean", "sd", "best"
+_TRACES = "noise_sd", "prior_precision"
+_REMEDY = "`hpcdeblur resume` rebuilds it from the checkpoint before."
+
+
+class Results:
+    """A view of the newest checkpoint. Chains are pooled, and values are in the user's units."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.settings = store, store.settings
+        expected = read_control(store.root).get("checkpoint", 0)
+        self.record: dict[str, Any] = next(iter(committed(store.root)), {"sweeps": 0, "draws": 0})
+        if self.record["sweeps"] < expected:
+            raise DamagedFile(checkpoint_path(store.root, expected) / METADATA, _REMEDY)
+        #: Draws of each chain.
+        self.draws: int = self.record["draws"]
+        self.kept = self.settings.kept(self.draws)
+
+    @cached_property
+    def traces(self) -> dict[str, Array]:
+        """Arrays of chains × draws, without the burn-in."""
+        self._require_draws()
+        traces = read_position(self.store, self.record).traces
+        return {name: values[:, self.settings.burn_in :] for name, values in traces.items()}
+
+    def pooled_trace(self, name: str) -> Array:
+        """One value a draw. Chains take turns, as they do among the kept draws."""
+        return self.traces[name].T.ravel()
+
+    def mean(self, region: Region) -> Array:
+        if self.store.target.is_gaussian:
+            return self._reference(region)
+        return self._in_user_units(self._sum("total", region) / self._count, region)
+
+    def sd(self, region: Region) -> Array:
+        sums = self._sum("total", region), self._sum("squares", region)
+        return self.settings.noise_sd * standard_deviation(*sums, self._count)
+
+    def best(self, region: Region) -> Array:
+        self._require_draws()
+        chain = int(np.argmin([summary["best_misfit"] for summary in self.record["summaries"]]))
+        return self._in_user_units(self._read("best", chain, region), region)
+
+    def scene(self, region: Region) -> Array:
+        """The reference, in the scene's coordinates, which reach outside the frame."""
+        if not self.store.has_reference():
+            raise StoreError(f"{self.store.root} holds no result yet. Wait, or resume it.")
+        return self.store.reference[region]
+
+    @property
+    def _count(self) -> int:
+        return self.draws * self.settings.chains
+
+    def _reference(self, region: Region) -> Array:
+        rows, columns = (
+            slice(part.start + frame.start, part.stop + frame.start)
+            for part, frame in zip(region, self.store.target.tiling.blur.frame, strict=True)
+        )
+        return self.scene((rows, columns))
+
+    def _in_user_units(self, deviation: Array, region: Region) -> Array:
+        return self._reference(region) + np.float64(self.settings.noise_sd) * deviation
+
+    def _sum(self, name: str, region: Region) -> Array:
+        self._require_draws()
+        return np.sum([self._read(name, c, region) for c in range(self.settings.chains)], axis=0)
+
+    def _read(self, name: str, chain: int, region: Region) -> Array:
+        try:
+            folder = checkpoint_path(self.store.root, self.record["sweeps"])
+            return StoredArray(folder / name)[chain, *region]
+        except DamagedFile as damage:
+            raise DamagedFile(damage.path, _REMEDY) from damage
+
+    def _require_draws(self) -> None:
+        if not self.draws:
+            raise StoreError(f"{self.store.root} has saved no draws yet. Wait, or resume it.")
+
+
+def begin_publishing(store: Store) -> None:
+    """Results are written aside, so that a reader of the top-level arrays never sees half."""
+    results, settings, drafts = Results(store), store.settings, _drafts(store)
+    shutil.rmtree(drafts, ignore_errors=True)
+    with writing(drafts):
+        drafts.mkdir()
+    for name in _IMAGES:
+        dtype = np.float64 if name == "mean" else store.array("samples").dtype
+        create_array(
+            drafts / name, settings.shape, settings.block_size, dtype, "yx", draws=results.draws
+        )
+    for name in _TRACES:
+        values = results.pooled_trace(name)
+        array = create_array(drafts / name, values.shape, values.shape, values.dtype, ["draw"])
+        flush(array.write(slice(None), values))
+
+
+def publish_regions(store: Store, regions: list[Region]) -> None:
+    results, files = Results(store), []
+    for name in _IMAGES:
+        array = StoredArray(_drafts(store) / name)
+        for region in regions:
+            files += array.write(region, getattr(results, name)(region))
+    flush(files)
+
+
+def finish_publishing(store: Store) -> None:
+    drafts = _drafts(store)
+    with writing(store.root):
+        for name in (*_IMAGES, *_TRACES):
+            if (store.root / name).exists():
+                (store.root / name).rename(drafts / f"old-{name}")
+            (drafts / name).rename(store.root / name)
+    shutil.rmtree(drafts, ignore_errors=True)
+    store.array("samples").resize(Results(store).kept)
+    store.consolidate()
+
+
+def _drafts(store: Store) -> Path:
+    return store.root / "control" / "publishing"
