@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
-from hpcdeblur.restoration.smooth import smooth_scene
 from hpcdeblur.restoration.slopes import edge_strength
+from hpcdeblur.restoration.smooth import smooth_scene
 from hpcdeblur.restoration.wavelets.packets import Band
 from hpcdeblur.restoration.wavelets.subbands import Subbands, subbands
 

@@ -30,9 +30,9 @@ def hilbert_pair(moments: int = 6, order: int = 2) -> tuple[Array, Array]:
     even_lags = linalg.convolution_matrix(np.convolve(fixed, fixed[::-1]), size)[1::2]
     autocorrelation = np.linalg.solve(even_lags, np.eye(size)[size // 2])
 
-    factors = (np.convolve(factor, binomial) for factor in _spectral_factors(autocorrelation))
-    common = min(factors, key=lambda factor: _spread(np.convolve(factor, allpass)))
-    common *= np.sqrt(2) / (common.sum() * allpass.sum())
+    factor = min(_spectral_factors(autocorrelation), key=lambda q: _spread(np.convolve(q, fixed)))
+    factor *= np.sqrt(2) / (factor.sum() * fixed.sum())
+    common = np.convolve(_polished(factor, fixed), binomial)
     return np.convolve(common, allpass), np.convolve(common, allpass[::-1])
 
 
@@ -48,6 +48,16 @@ def centre(taps: Array) -> float:
 
 def _spread(taps: Array) -> float:
     return float(np.average((np.arange(len(taps)) - centre(taps)) ** 2, weights=taps**2))
+
+
+def _polished(factor: Array, fixed: Array) -> Array:
+    """One Newton step towards orthonormality, which returns the digits that the roots lost."""
+    taps = np.convolve(factor, fixed)
+    correlate = linalg.convolution_matrix(taps[::-1], len(taps))
+    even_lags = slice(len(taps) - 1, None, 2)
+    error = correlate[even_lags] @ taps - np.eye(len(factor))[0]
+    slope = (correlate + correlate[::-1])[even_lags] @ linalg.convolution_matrix(fixed, len(factor))
+    return factor - np.linalg.solve(slope, error)
 
 
 def _spectral_factors(autocorrelation: Array) -> list[Array]:
