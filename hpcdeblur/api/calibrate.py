@@ -98,7 +98,9 @@ def calibrate(
     return result
 
 
-def read_region(option: str, region: Any, shape: tuple[int, ...]) -> Region:
+def read_region(
+    option: str, region: Any, shape: tuple[int, ...], largest: int = _LARGEST_REGION
+) -> Region:
     """Text such as ``200:400,20:140`` or a pair of slices, with Python's rules for the bounds."""
     parts = region
     if isinstance(region, str):
@@ -116,7 +118,7 @@ def read_region(option: str, region: Any, shape: tuple[int, ...]) -> Region:
             f"{option} is empty or reaches outside the image, which has {shape[0]} rows and "
             f"{shape[1]} columns. Write R0:R1,C0:C1, counted from 0."
         )
-    if height * width > _LARGEST_REGION:
+    if height * width > largest:
         raise InputError(f"{height} × {width} pixels are too many. Choose a smaller {option}.")
     return rows, columns
 
