@@ -75,7 +75,7 @@ class Counts:
         signal = np.maximum(signal, self._least_signal)
         return signal + self.background, signal - self.net
 
-    def scaling(self, scene: Array, stiffness: Array) -> Array:
+    def scaling(self, scene: Array, stiffness: Array | float) -> Array:
         """An estimate of the inverse Hessian's diagonal: Richardson–Lucy's, with the prior's."""
         lifted = scene + self._lift
         return lifted / (self.sensitivity + lifted * stiffness + _TINY / self.level)
@@ -125,7 +125,7 @@ def minimise(
     scene, signal = start.copy(), counts.operator.forward(start)
     stiffness, pull = ratio * prior_diagonal(prior, scene.shape), ratio * prior.apply(scene)
     history, lengths = deque([0.0], maxlen=10), _StepLengths()
-    move = last_gradient = None
+    last: tuple[Array, Array] | None = None
     for _ in range(steps):
         expected, excess = counts.fit(signal)
         relative = excess / expected * counts.known
@@ -133,7 +133,7 @@ def minimise(
             break
         gradient = counts.operator.adjoint(relative) + pull
         scaling = counts.scaling(scene, stiffness)
-        length = 1.0 if move is None else lengths.next(move, gradient - last_gradient, scaling)
+        length = 1.0 if last is None else lengths.next(last[0], gradient - last[1], scaling)
         move = np.maximum(-length * scaling * gradient, -scene)
         if free is not None:
             move *= free
@@ -147,7 +147,7 @@ def minimise(
         scene += move
         pull += bend
         signal = signal + change
-        last_gradient = gradient
+        last = move, gradient
         history.append(history[-1] + rise)
     return scene
 
@@ -161,7 +161,7 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     operator, prior = counts.operator, Prior(counts.edges)
     expected, residual = counts.fit(operator.forward(scene))
     precision = counts.known * (expected > _DARK) / expected
-    scaling = counts.scaling(scene, np.float32(4 * ratio))
+    scaling = counts.scaling(scene, 4 * ratio)
     rhs = operator.adjoint(np.sqrt(precision) * gcv.probe(precision.shape))
     response, _ = conjugate_gradients(
         lambda x: operator.adjoint(precision * operator.forward(x)) + ratio * prior.apply(x),
@@ -170,7 +170,8 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
         relative=0.03,
         max_iterations=100,
     )
-    return inner(residual, precision * residual), np.count_nonzero(precision), inner(rhs, response)
+    count = int(np.count_nonzero(precision))
+    return inner(residual, precision * residual), count, inner(rhs, response)
 
 
 def _search(

@@ -1,28 +1,33 @@
 """The quadratic estimate: the posterior mean under the smooth prior."""
 
-import logging
 from typing import Literal
 
-from hpcdeblur.calibration.selection import select
+import numpy as np
+
+from hpcdeblur.calibration.comparison import compare_methods
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration
 from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.solve import solve_scene
-
-logger = logging.getLogger(__name__)
 
 
 def tikhonov(
     problem: Problem, *, progress: Progress | None = None, rule: Literal["ml", "gcv"] = "ml"
 ) -> Restoration:
     """Restore with the problem's own prior precision, or with the one that GCV chooses."""
-    ratio = problem.ratio
-    if rule == "gcv":
-        ratio, side = select(problem.posterior(ratio), problem.data, "gcv")
-        if side:
-            logger.warning("GCV has no minimum for this image. Try the marginal likelihood.")
+    ratio = _by_gcv(problem) if rule == "gcv" else problem.ratio
     scene = solve_scene(problem, ratio, tolerance=1e-3)
     edges = edge_strength(problem.prior(), scene, ratio**-0.5)[problem.blur.frame]
     if progress is not None:
         progress(1.0)
     parameters = {"prior_precision": ratio / problem.noise_sd**2}
     return problem.result(scene, parameters, ratio=ratio, edges=edges)
+
+
+def _by_gcv(problem: Problem) -> float:
+    """The choice that ``calibrate`` makes, which reads only a few parts of a large image."""
+    data, noise_map = problem.data, None
+    if problem.data_weights is not None:
+        weights = np.where(problem.data_weights > 0, problem.data_weights, np.nan)
+        data = np.where(np.isnan(weights), np.nan, data)
+        noise_map = weights**-0.5 if np.nanmin(weights) < np.nanmax(weights) else None
+    return compare_methods(data, noise_map, problem.blur, 1.0, ["gcv"]).prior_precision

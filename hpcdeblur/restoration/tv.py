@@ -4,6 +4,7 @@ It minimises ``‖A x − b‖² / 2σ² + strength · Σ √(|∇x|² + β)`` a
 with the weights ``1 / √(|∇x|² + β)`` of the scene before it.
 """
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,6 +20,8 @@ from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.solvers.cg import inner
 from hpcdeblur.solvers.weighted import solve_weighted
+
+logger = logging.getLogger(__name__)
 
 # The weights will change again, so an exact solve would be wasted.
 _STEPS = 8
@@ -77,16 +80,25 @@ def _choose(
     """Run the iteration on patches as far as its last GCV, and return that strength."""
     parts = list(_patches(problem))
     scenes = previous = [solve_scene(part, problem.ratio) for part in parts]
-    slope = 2 * math.sqrt(problem.ratio)
+    # Maximum likelihood gives the strength 1 / mean |∇x|, which is never below the smooth prior's
+    # 1 / rms |∇x|. GCV goes lower only when it takes correlated noise for detail.
+    least = math.sqrt(problem.ratio)
+    slope = wanted = 2 * least
     last = (iterations - 1) // gcv_every * gcv_every if gcv_every else 0
     for iteration in range(last + 1):
         ahead = [_ahead(*pair, iteration) for pair in zip(scenes, previous, strict=True)]
         weights = [diffusivity(p.prior(), x, rounding) for p, x in zip(parts, ahead, strict=True)]
         states = list(zip(parts, weights, ahead, strict=True))
         if iteration % (gcv_every or 1) == 0:
-            slope = rounding * gcv.descend(partial(_score, states), slope / rounding, 2.0, 3)
+            wanted = rounding * gcv.descend(partial(_score, states), slope / rounding, 2.0, 2)
+            slope = max(wanted, least)
         previous, scenes = scenes, [_step(p, slope / rounding, w, x) for p, w, x in states]
         progress((iteration + 1) / (last + 1))
+    if wanted < 0.6 * least:
+        logger.warning(
+            "The noise seems to be correlated, or stronger in bright areas, so the result may be "
+            "grainy. If it is, raise --strength, give --noise-map, or try --method poisson."
+        )
     return slope
 
 
@@ -109,4 +121,4 @@ def gcv_terms(
     residual = root * (problem.blur.forward(scene) - problem.data)
     rhs = problem.blur.adjoint(root * gcv.probe(root.shape))
     response, _ = solve_weighted(problem.posterior(ratio, weights), rhs, relative=0.05)
-    return inner(residual, residual), np.count_nonzero(root), inner(rhs, response)
+    return inner(residual, residual), int(np.count_nonzero(root)), inner(rhs, response)

@@ -69,6 +69,16 @@ def test_tv_beats_tikhonov_on_flat_shapes(seed):
     assert sharp.edges[jumps > 0.3].mean() > 0.5 > 10 * np.median(sharp.edges[jumps == 0])
 
 
+def test_correlated_noise_does_not_make_gcv_drop_the_prior(caplog):
+    psf, rng = gaussian(1) / gaussian(1).sum(), np.random.default_rng(0)
+    noisy = signal.fftconvolve(shapes(48), psf, "valid")
+    problem = make_problem(1.0 * (noisy + rng.normal(0, 0.02, noisy.shape) > 0.5), psf)
+    result = tv(problem)
+    assert result.parameters["strength"] >= 0.999 * problem.prior_precision**0.5
+    assert np.abs(result.image).max() < 3
+    assert "correlated" in caplog.text
+
+
 def test_the_weights_and_their_precision_reproduce_the_scene():
     psf = lopsided_psf()
     data = small_data(psf, "extended")
