@@ -1,7 +1,7 @@
 """Margins of RHEA, COWPATH and DEPA over Tikhonov, and their time and memory.
 
 python benchmarks/adaptive_methods.py margins [--aero aero.npz] [--size 512]   about 1 minute
-python benchmarks/adaptive_methods.py speed [--sizes 512 4096]                 about 3 minutes
+python benchmarks/adaptive_methods.py speed [--sizes 512 4096]                 about 2 minutes
 """
 
 import argparse

@@ -19,14 +19,11 @@ from hpcdeblur.restoration.rhea import minimise, rhea
 from hpcdeblur.restoration.smooth import smooth_scene
 from hpcdeblur.restoration.wavelets.subbands import subbands
 
-METHODS = {
-    "rhea": rhea,
-    "rhea-gaussian": partial(rhea, estimator="gaussian"),
-    "cowpath": cowpath,
-    "depa": depa,
-    "depa-8": partial(depa, diagonals=True),
-}
-each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+each_method = pytest.mark.parametrize(
+    "method",
+    [rhea, partial(rhea, estimator="gaussian"), cowpath, depa, partial(depa, diagonals=True)],
+    ids=["rhea", "rhea-gaussian", "cowpath", "depa", "depa-8"],
+)
 PSF = lopsided_psf()
 
 
