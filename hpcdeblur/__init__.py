@@ -16,6 +16,7 @@ _HOMES = {
     "resume": "api.sample",
     "Run": "api.run",
     "open_run": "api.run",
+    "Estimate": "diagnostics.intervals",
     "Calibration": "calibration.comparison",
     "calibrate": "api.calibrate",
     "PsfEstimate": "calibration.psf",

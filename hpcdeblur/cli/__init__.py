@@ -9,9 +9,10 @@ import sys
 import typer
 
 from hpcdeblur.cli.calibrate import calibrate
-from hpcdeblur.cli.demo import simulate
+from hpcdeblur.cli.demo import demo, simulate
 from hpcdeblur.cli.export import export
 from hpcdeblur.cli.psf import psf
+from hpcdeblur.cli.report import measure, report
 from hpcdeblur.cli.restore import restore
 from hpcdeblur.cli.sample import resume, run
 from hpcdeblur.cli.status import status
@@ -24,11 +25,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo)
 app.command()(simulate)
 app.command()(run)
 app.command()(resume)
 app.command()(status)
 app.command()(export)
+app.command()(measure)
+app.command()(report)
 app.command()(psf)
 app.command()(calibrate)
 app.command()(restore)

@@ -19,3 +19,17 @@ def simulate(
 
     for path in simulate(folder, size, seed, overwrite):
         print(f"Wrote {path}.")
+
+
+def demo(
+    folder: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="DIR", help="[default: demo, or demo-2 and so on]"),
+    ] = None,
+) -> None:
+    """Simulate a radiograph, sample it and write a report, in about a minute."""
+    from hpcdeblur.api.demo import demo
+
+    report, picture = demo(folder)
+    print(f"Wrote {picture}, with the input, the mean and the SD.")
+    print(f"Wrote {report}. Open it in a browser.")

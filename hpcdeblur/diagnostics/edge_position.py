@@ -73,8 +73,17 @@ def _fit(values: Array, softness: float) -> tuple[Array, Array]:
         offsets = np.linspace(-spacing, spacing, 2 * _FINE_STEPS + 1)
         fine = np.clip(coarse[index] + offsets, first, last)
         trials = _scores(values[rows], fine, softness)
-        positions[rows], scores[rows] = fine[trials.argmax(axis=1)], trials.max(axis=1)
+        positions[rows] = np.interp(_peaks(trials), np.arange(len(fine)), fine)
+        scores[rows] = trials.max(axis=1)
     return positions, scores
+
+
+def _peaks(scores: Array) -> Array:
+    """The fractional index of each row's top, by a parabola, so that no grid shows in a result."""
+    tops = np.clip(scores.argmax(axis=1), 1, scores.shape[1] - 2)
+    before, top, after = (scores[np.arange(len(scores)), tops + step] for step in (-1, 0, 1))
+    bend = 2 * top - before - after
+    return tops + np.clip((after - before) / (2 * np.where(bend > 0, bend, np.inf)), -1, 1)
 
 
 def _scores(values: Array, positions: Array, softness: float) -> Array:

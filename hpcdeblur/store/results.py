@@ -1,9 +1,11 @@
 """The results that a checkpoint holds, read a region at a time, and their copies for Zarr users."""
 
 import shutil
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +22,13 @@ from hpcdeblur.store.status import read_control
 _IMAGES = "mean", "sd", "best"
 _TRACES = "noise_sd", "prior_precision"
 _REMEDY = "`hpcdeblur resume` rebuilds it from the checkpoint before."
+_ATTEMPTS = 50
+
+_Value = TypeVar("_Value")
+
+
+class Superseded(StoreError):
+    """A run in progress has deleted the checkpoint that was being read."""
 
 
 class Results:
@@ -27,10 +36,10 @@ class Results:
 
     def __init__(self, store: Store) -> None:
         self.store, self.settings = store, store.settings
-        expected = read_control(store.root).get("checkpoint", 0)
+        self._announced = expected = read_control(store.root).get("checkpoint", 0)
         self.record: dict[str, Any] = next(iter(committed(store.root)), {"sweeps": 0, "draws": 0})
         if self.record["sweeps"] < expected:
-            raise DamagedFile(checkpoint_path(store.root, expected) / METADATA, _REMEDY)
+            raise self._lost(checkpoint_path(store.root, expected) / METADATA)
         #: Draws of each chain.
         self.draws: int = self.record["draws"]
         self.kept = self.settings.kept(self.draws)
@@ -39,7 +48,10 @@ class Results:
     def traces(self) -> dict[str, Array]:
         """Arrays of chains × draws, without the burn-in."""
         self._require_draws()
-        traces = read_position(self.store, self.record).traces
+        try:
+            traces = read_position(self.store, self.record).traces
+        except DamagedFile as damage:
+            raise self._lost(damage.path) from damage
         return {name: values[:, self.settings.burn_in :] for name, values in traces.items()}
 
     def pooled_trace(self, name: str) -> Array:
@@ -59,6 +71,18 @@ class Results:
         self._require_draws()
         chain = int(np.argmin([summary["best_misfit"] for summary in self.record["summaries"]]))
         return self._in_user_units(self._read("best", chain, region), region)
+
+    def require_kept(self, least: int, purpose: str) -> None:
+        """``least`` counts the kept draws of all chains together."""
+        if self.kept >= least:
+            return
+        remedy = "Draw more with `hpcdeblur resume --samples`."
+        if not self.settings.keep_every:
+            remedy = "Run again without --keep-every 0."
+        raise StoreError(
+            f"{self.store.root} has kept {self.kept} of its draws, and {purpose} needs at least "
+            f"{least}. {remedy}"
+        )
 
     def scene(self, region: Region) -> Array:
         """The reference, in the scene's coordinates, which reach outside the frame."""
@@ -89,11 +113,27 @@ class Results:
             folder = checkpoint_path(self.store.root, self.record["sweeps"])
             return StoredArray(folder / name)[chain, *region]
         except DamagedFile as damage:
-            raise DamagedFile(damage.path, _REMEDY) from damage
+            raise self._lost(damage.path) from damage
+
+    def _lost(self, path: Path) -> StoreError:
+        if read_control(self.store.root).get("checkpoint", 0) > self._announced:
+            return Superseded(
+                f"{self.store.root} has moved on to a newer checkpoint while this one was being "
+                "read. Ask for the result again."
+            )
+        return DamagedFile(path, _REMEDY)
 
     def _require_draws(self) -> None:
         if not self.draws:
             raise StoreError(f"{self.store.root} has saved no draws yet. Wait, or resume it.")
+
+
+def from_newest(store: Store, action: Callable[[Results], _Value]) -> _Value:
+    """Do something with the results, and start it again if a run in progress replaces them."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(Superseded):
+            return action(Results(store))
+    return action(Results(store))
 
 
 def begin_publishing(store: Store) -> None:

@@ -1,0 +1,116 @@
+"""The figures of a run: line-outs, histograms and traces."""
+
+import math
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpcdeblur.diagnostics.intervals import Estimate
+from hpcdeblur.diagnostics.residual import BINS, ResidualCheck, ResidualSums
+from hpcdeblur.model.types import Array
+from hpcdeblur.report.pictures import data_address, fitted_scale
+
+_BLUE, _ORANGE, _GREY = "#1f63b5", "#d9730d", "#7b8494"
+_WIDTH = 11
+_TRACE_POINTS = 1000
+
+
+def figure_address(figure: Figure) -> str:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return data_address(buffer.getvalue(), "png")
+
+
+def line_figure(data: Array, profile: Estimate, edge: Estimate | None = None) -> Figure:
+    figure, panels = _panels(1, 2 if edge else 1, 2.9, width_ratios=[2.4, 1] if edge else None)
+    panel, distances = panels[0], np.arange(len(data))
+    band = f"{100 * profile.level:g}% band"
+    panel.fill_between(
+        distances, profile.lower, profile.upper, color=_BLUE, alpha=0.2, linewidth=0, label=band
+    )
+    panel.plot(distances, data, color="0.25", linewidth=0.8, label="input")
+    panel.plot(distances, profile.mean, color=_BLUE, linewidth=1.3, label="mean")
+    panel.set(xlabel="distance along the line (pixels)", xlim=(0, distances[-1]))
+    if edge:
+        panel.axvspan(edge.lower, edge.upper, color=_ORANGE, alpha=0.3, linewidth=0, label="edge")
+        _histogram(panels[1], edge.draws, edge.lower, edge.upper)
+        panels[1].set_xlabel("the edge's position in each draw")
+    panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+    return figure
+
+
+def residual_figure(sums: ResidualSums, check: ResidualCheck) -> Figure:
+    figure, [panel] = _panels(1, 1, 3.3, width=_WIDTH / 2)
+    step, sd = BINS[1] - BINS[0], max(check.expected_size, 1e-3)
+    panel.stairs(sums.histogram, BINS, fill=True, color=_BLUE, alpha=0.45, label="residual")
+    values = np.linspace(BINS[0], BINS[-1], 801)
+    normal = sums.count * step * np.exp(-((values / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi))
+    panel.plot(values, normal, color=_ORANGE, label="expected")
+    panel.set(xlabel="residual, in noise SDs", ylabel="pixels", xlim=(BINS[0], BINS[-1]))
+    panel.set(ylim=(0.5, 4 * max(sums.histogram.max(), 1)), yscale="log")
+    panel.legend(frameon=False, loc="upper right")
+    return figure
+
+
+def histograms_figure(draws: dict[str, Estimate]) -> Figure:
+    figure, panels = _panels(1, len(draws), 2.4)
+    for panel, (label, found) in zip(panels, draws.items(), strict=True):
+        _histogram(panel, found.draws, found.lower, found.upper)
+        panel.set_xlabel(label)
+    return figure
+
+
+def traces_figure(traces: dict[str, Array]) -> Figure:
+    """Each trace is chains × draws."""
+    rows = math.ceil(len(traces) / 3)
+    figure, panels = _panels(rows, 3, 0.3 + 1.55 * rows, sharex=True)
+    for panel, (label, chains) in zip(panels, traces.items(), strict=False):
+        shown = np.arange(0, chains.shape[1], math.ceil(chains.shape[1] / _TRACE_POINTS))
+        colour = _BLUE if len(chains) == 1 else None
+        panel.plot(shown + 1, chains[:, shown].T, linewidth=0.7, color=colour)
+        panel.set_title(label, loc="left", fontsize=10)
+    for panel in panels[len(traces) :]:
+        panel.remove()
+    figure.supxlabel("draw", fontsize=10)
+    return figure
+
+
+def summary_figure(data: Array, mean: Array, sd: Array) -> Figure:
+    figure = Figure(figsize=(13, 4.9), dpi=110, layout="constrained")
+    scene = fitted_scale([data, mean])
+    views = {
+        "Blurred, noisy input": (data, scene),
+        "Posterior mean": (mean, scene),
+        "Posterior SD": (sd, fitted_scale([sd], "viridis")),
+    }
+    for panel, (title, (image, scale)) in zip(figure.subplots(1, 3), views.items(), strict=True):
+        shown = panel.imshow(image, cmap=scale.colours, vmin=scale.low, vmax=scale.high)
+        panel.set(title=title, xticks=[], yticks=[])
+        figure.colorbar(shown, location="bottom", pad=0.02, aspect=35, shrink=0.9)
+    return figure
+
+
+def _panels(
+    rows: int, columns: int, height: float, width: float = _WIDTH, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.spines[["left", "bottom"]].set_color(_GREY)
+        panel.tick_params(color=_GREY, labelsize=9)
+        panel.ticklabel_format(scilimits=(-3, 6))
+    return figure, panels
+
+
+def _histogram(panel: Axes, draws: Array, lower: float, upper: float) -> None:
+    bins = int(np.clip(1.5 * math.sqrt(len(draws)), 5, 40))
+    panel.stairs(*np.histogram(draws, bins), fill=True, color=_BLUE, alpha=0.55)
+    for bound in lower, upper:
+        panel.axvline(bound, color=_ORANGE, linewidth=1.2)
+    panel.set_yticks([])
+    panel.locator_params(axis="x", nbins=4)
+    panel.spines["left"].set_visible(False)

@@ -1,0 +1,169 @@
+"""The images and traces that can be read from a run, each computed a region at a time."""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import special
+
+from hpcdeblur.diagnostics.autocorrelation import Window, iact
+from hpcdeblur.diagnostics.averages import Reader, chunk_parts
+from hpcdeblur.diagnostics.intervals import draws_for_quantiles, quantile
+from hpcdeblur.io.lazy import Box, LazyArray, box_shape
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.regions import extent, intersect, whole, within
+from hpcdeblur.model.types import Array, Region, Shape, Sliceable
+from hpcdeblur.store.results import Results
+
+logger = logging.getLogger(__name__)
+
+TRACES = "noise_sd", "prior_precision"
+IACT_WINDOWS: dict[str, Window] = {"iact_sokal": "sokal", "iact_wolff": "wolff"}
+FIELDS = (
+    *("input", "psf", "mean", "sd", "lower", "upper", "median", "best", "residual", "samples"),
+    *TRACES,
+    *IACT_WINDOWS,
+)
+
+_STACK_BYTES = 256 << 20
+_SORTED_VALUES = 1 << 21
+
+
+class Field(LazyArray):
+    """An array that is read when sliced. ``np.asarray`` reads all of it."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<{' × '.join(map(str, self.shape))} array of {self.dtype}, read when sliced>"
+
+
+def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
+    store, shape = results.store, tuple(results.settings.shape)
+    if name in TRACES:
+        return results.pooled_trace(name)
+    if name in ("input", "psf"):
+        array = store.array(name)
+        return Field(array.shape, array.dtype, array.__getitem__)
+    samples, chunk = store.array("samples"), store.target.tiling.size
+    if name == "samples":
+        return _in_chunks((results.kept, *shape), samples.dtype, chunk, samples.__getitem__)
+    dtype = np.float64 if name == "mean" else samples.dtype
+    read = _reader(results, name, level)
+    return _in_chunks(shape, dtype, chunk, lambda box: read((box[0], box[1])))
+
+
+def residual(results: Results, region: Region) -> Array:
+    """The data less the blurred mean, which is NaN where there are no data."""
+    blur = results.store.target.tiling.blur
+    sources = [_sources(blur, axis, part) for axis, part in enumerate(region)]
+    # Under the periodic rule the pixels that are needed may lie at both ends of an axis.
+    needed = [np.unique(indices[indices >= 0]) for indices in sources]
+    down, across = (_spans(indices) for indices in needed)
+    parts = np.block([[_mean_scene(results, (rows, part)) for part in across] for rows in down])
+    scene = parts[np.ix_(*map(np.searchsorted, needed, sources))]
+    scene[sources[0] < 0] = scene[:, sources[1] < 0] = 0
+    return results.store.array("input")[region] - Blur(blur.kernel, extent(region)).forward(scene)
+
+
+def _sources(blur: Blur, axis: int, part: slice) -> Array:
+    """The scene's pixels whose light reaches these of the data, with −1 for darkness."""
+    indices, margin = np.arange(blur.shape[axis]), blur.margins[axis]
+    if blur.boundary == "zero":
+        indices = np.pad(indices, margin, constant_values=-1)
+    elif blur.boundary != "extended":
+        indices = np.pad(indices, margin, "wrap" if blur.boundary == "periodic" else "symmetric")
+    return indices[part.start : part.stop + sum(margin)]
+
+
+def _spans(indices: Array) -> list[slice]:
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
+
+
+def _mean_scene(results: Results, region: Region) -> Array:
+    """A chain's average is kept only inside the frame. Outside it, the reference stands in."""
+    scene, target = np.array(results.scene(region)), results.store.target
+    inside = intersect(region, target.tiling.blur.frame)
+    if not target.is_gaussian:
+        scene[within(inside, region)] = results.mean(within(inside, target.tiling.blur.frame))
+    return scene
+
+
+def _reader(results: Results, name: str, level: float) -> Reader:
+    chains = results.settings.chains
+    if name in ("lower", "upper"):
+        return _bound(results, (1 - level if name == "lower" else 1 + level) / 2, level)
+    if name == "median":
+        results.require_kept(1, "the median")
+        return partial(_over_draws, results, partial(np.median, axis=0))
+    if name in IACT_WINDOWS:
+        results.require_kept(4 * chains, "an IACT")
+
+        def averaged(draws: Array) -> Array:
+            return np.mean([iact(draws[c::chains], IACT_WINDOWS[name]) for c in range(chains)], 0)
+
+        return partial(_over_draws, results, averaged)
+    return partial(residual, results) if name == "residual" else getattr(results, name)
+
+
+def _bound(results: Results, probability: float, level: float) -> Reader:
+    if not results.store.target.is_gaussian:
+        if results.kept >= draws_for_quantiles(level):
+            return partial(_over_draws, results, partial(quantile, probability=probability))
+        logger.warning(
+            "Bounds at this level need %d kept draws, and the run has %d. "
+            "They are taken from the mean and SD, as if the posterior were Gaussian.",
+            draws_for_quantiles(level),
+            results.kept,
+        )
+    return lambda region: results.mean(region) + special.ndtri(probability) * results.sd(region)
+
+
+def _over_draws(results: Results, statistic: Callable[[Array], Array], region: Region) -> Array:
+    """A statistic of each pixel's kept draws, in bounded memory however many they are."""
+    samples, (rows, columns) = results.store.array("samples"), region
+    row_values = results.kept * extent(region)[1]
+    # Every band reads whole chunks, so bands are as tall as they can be.
+    height = max(_STACK_BYTES // (row_values * samples.dtype.itemsize), 1)
+    step, parts = max(_SORTED_VALUES // row_values, 1), []
+    for start in range(rows.start, rows.stop, height):
+        stack = samples[: results.kept, start : min(start + height, rows.stop), columns]
+        parts += [statistic(stack[:, i : i + step]) for i in range(0, stack.shape[1], step)]
+        del stack
+    return np.concatenate(parts)
+
+
+def _in_chunks(
+    shape: tuple[int, ...], dtype: DTypeLike, chunk: Shape, read: Callable[[Box], Array]
+) -> Field:
+    """Files are written in thin bands, so the row of chunks that a band lies in is remembered."""
+    rows, columns = whole(shape[-2:])
+
+    def assemble(box: Box) -> Array:
+        values, region = np.empty(box_shape(box), dtype), (box[-2], box[-1])
+        for part in chunk_parts(region, chunk):
+            values[..., *within(part, region)] = read((*box[:-2], *part))
+        return values
+
+    @lru_cache(maxsize=1)
+    def strip(top: int, *draw: int) -> Array:
+        height = slice(top, min(top + chunk[0], rows.stop))
+        return assemble((*(slice(n, n + 1) for n in draw), height, columns))
+
+    def read_box(box: Box) -> Array:
+        *draws, height, width = box
+        if width != columns or height == rows or math.prod(box_shape(tuple(draws))) > 1:
+            return assemble(box)
+        bands = []
+        for part, _ in chunk_parts((height, slice(0, 1)), chunk):
+            top = part.start // chunk[0] * chunk[0]
+            values = strip(top, *(draw.start for draw in draws))
+            bands.append(values[..., part.start - top : part.stop - top, :].copy())
+        return np.concatenate(bands, axis=-2)
+
+    return Field(shape, dtype, read_box)

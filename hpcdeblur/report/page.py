@@ -1,0 +1,203 @@
+"""A run as one self-contained HTML page."""
+
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import jinja2
+import numpy as np
+from scipy import special
+
+from hpcdeblur.diagnostics.averages import Area, Line
+from hpcdeblur.diagnostics.intervals import Estimate
+from hpcdeblur.diagnostics.residual import check_residual
+from hpcdeblur.model.types import Array
+from hpcdeblur.report import chain, charts, measurements, sights
+from hpcdeblur.report.digits import number
+from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address
+from hpcdeblur.report.survey import Survey, available, read_images, survey
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.results import Results, from_newest
+from hpcdeblur.store.status import read_status
+
+_CROP_SIDE = 128
+_MOVIE_SIDE, _MOVIE_FRAMES = 160, 20
+_RESIDUAL_SCALE = Scale(-4, 4, "RdBu_r")
+_STATES = {
+    "queued": "The run is waiting for workers.",
+    "running": "The run is still going on. This page shows its last checkpoint.",
+    "stopped": "The run was stopped before its end. Continue it with `hpcdeblur resume`.",
+}
+_ADAPTIVE = (
+    "The adaptive prior's weights are held fixed, so the SD and the intervals leave out their "
+    "uncertainty."
+)
+
+
+@dataclass(frozen=True)
+class Requests:
+    """What the user wants measured, and at which credible level."""
+
+    regions: list[tuple[str, Area]]
+    lines: list[Line]
+    edges: list[Line]
+    level: float
+
+
+def render(store: Store, requests: Requests) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcdeblur.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = number
+    return environment.get_template("report.html").render(_content(store, requests))
+
+
+def _content(store: Store, requests: Requests) -> dict[str, Any]:
+    settings, status = store.settings, read_status(store.root)
+    results, traces = from_newest(store, lambda found: (found, found.traces if found.draws else {}))
+    overview = survey(store, available(results))
+    scales = _scales(overview.images)
+    verdict = results.record.get("diagnostics", {})
+    warnings = [status["error"] or _STATES.get(status["state"]), *verdict.get("warnings", ())]
+    if not results.draws:
+        warnings.append("No draws have been saved yet, so there is no SD and no interval.")
+    if settings.prior == "adaptive":
+        warnings.append(_ADAPTIVE)
+    content: dict[str, Any] = {
+        "name": PurePath(store.manifest["image"].get("source") or store.root.name).name,
+        "store": store.root.name,
+        "unit": store.manifest["image"].get("unit"),
+        "settings": settings,
+        "setting_rows": chain.setting_rows(store),
+        "status": status,
+        "results": results,
+        "level": f"{100 * requests.level:g}%",
+        "sd_error": verdict.get("sd_error"),
+        "typical_sd": np.median(overview.images["sd"]) if results.draws else None,
+        "factor": overview.factor,
+        "scales": scales,
+        "images": {n: image_address(values, scales[n]) for n, values in overview.images.items()},
+        "fewest_for_iact": chain.FEWEST_FOR_IACT,
+        **dict.fromkeys(("residual", "movie", "traces", "precisions", "iact")),
+        **{name: [] for name in ("crops", "lines", "regions")},
+    }
+    if "mean" in overview.images:
+        content |= _scene_sections(results, overview, scales, requests)
+    if overview.residual.count:
+        content["residual"] = _residual_section(results, overview, traces)
+        warnings += content["residual"]["check"].warnings
+    if results.draws:
+        content["traces"] = chain.trace_section(results, traces)
+    if settings.infer_precisions and results.draws > 1:
+        content["precisions"] = chain.precision_section(traces, requests.level)
+    if results.kept >= chain.FEWEST_FOR_IACT * settings.chains:
+        content["iact"] = chain.iact_section(results)
+    return content | {"warnings": list(filter(None, warnings))}
+
+
+def _scales(images: dict[str, Array]) -> dict[str, Scale]:
+    scene = fitted_scale(images[name] for name in ("input", "mean") if name in images)
+    scales = {"input": scene, "mean": scene, "residual": _RESIDUAL_SCALE}
+    if "sd" in images:
+        # From zero, or the scatter of a nearly constant SD would fill the range of colours.
+        top = max(np.percentile(images["sd"], 99.9), 1.5 * np.median(images["sd"]))
+        scales["sd"] = Scale(0, float(top), "viridis")
+    return scales
+
+
+def _scene_sections(
+    results: Results, overview: Survey, scales: dict[str, Scale], requests: Requests
+) -> dict[str, Any]:
+    store, level = results.store, requests.level
+    pixel, normal = sights.strongest_edge(store, overview)
+    lines, edges = requests.lines, requests.edges
+    has_draws = results.kept >= measurements.FEWEST_KEPT
+    if not (lines or edges):
+        lines = sights.lines_through(store, pixel)
+        edges = sights.line_across(store, pixel, normal) if has_draws else []
+    sections: dict[str, Any] = {
+        "crops": _crops(store, overview, scales, pixel),
+        "lines": [_line(results, line, level, False) for line in lines]
+        + [_line(results, line, level, True) for line in edges],
+        "regions": [
+            (name, area.pixels, _average(store, area, level) if has_draws else None)
+            for name, area in requests.regions
+        ],
+    }
+    return sections | ({"movie": _movie(results, pixel)} if has_draws else {})
+
+
+def _crops(
+    store: Store, overview: Survey, scales: dict[str, Scale], edge: sights.Pixel
+) -> list[dict[str, Any]]:
+    places = [("The strongest edge", edge), sights.junction(store)]
+    if overview.residual.count:
+        places.append(("The largest residual", overview.residual.largest_at))
+    crops: list[dict[str, Any]] = []
+    for title, centre in [*places, ("A corner of the frame", (0, 0))]:
+        region = sights.around(centre, _CROP_SIDE, store.settings.shape)
+        if all(crop["region"] != region for crop in crops):
+            images = read_images(store, list(overview.images), region)
+            own = scales | dict.fromkeys(("input", "mean"), _scales(images)["mean"])
+            views = {name: image_address(values, own[name]) for name, values in images.items()}
+            crops.append({"title": title, "region": region, "images": views, "scales": own})
+    return crops
+
+
+def _average(store: Store, place: Area | Line, level: float) -> Estimate:
+    return from_newest(store, lambda results: measurements.average(results, place, level))
+
+
+def _line(results: Results, line: Line, level: float, is_edge: bool) -> dict[str, Any]:
+    def along(name: str) -> Array:
+        return line.average(lambda region: read_images(results.store, [name], region)[name])
+
+    edge = doubt = None
+    if results.kept >= measurements.FEWEST_KEPT:
+        profile = _average(results.store, line, level)
+        if is_edge:
+            edge, doubt = measurements.edge_position(profile.draws, level)
+    else:
+        mean, sd = along("mean"), along("sd") if results.draws else np.nan
+        reach = special.ndtri((1 + level) / 2) * sd
+        profile = Estimate(mean, sd, mean - reach, mean + reach, level, np.empty(0))
+    figure = charts.figure_address(charts.line_figure(along("input"), profile, edge))
+    return {"line": line, "edge": edge, "doubt": doubt, "figure": figure}
+
+
+def _movie(results: Results, centre: sights.Pixel) -> dict[str, Any]:
+    store = results.store
+    region, samples = (
+        sights.around(centre, _MOVIE_SIDE, store.settings.shape),
+        store.array("samples"),
+    )
+    picked = np.linspace(0, results.kept - 1, min(results.kept, _MOVIE_FRAMES)).astype(int)
+    frames = np.stack([samples[draw, *region] for draw in picked.tolist()])
+    scale = fitted_scale([frames])
+    stills = read_images(store, ["input", "mean"], region)
+    return {
+        "region": region,
+        "frames": len(frames),
+        "scale": scale,
+        "address": movie_address(frames, scale),
+        **{name: image_address(values, scale) for name, values in stills.items()},
+    }
+
+
+def _residual_section(
+    results: Results, overview: Survey, traces: dict[str, Array]
+) -> dict[str, Any]:
+    settings, record = results.settings, results.record
+    noise_sd = record.get("noise_sd", settings.noise_sd)
+    ratio = record.get("prior_precision", settings.prior_precision) * noise_sd**2
+    misfit = None
+    if traces:
+        misfit = float(traces["misfit"].mean()) * (settings.noise_sd / noise_sd) ** 2
+    check = check_residual(
+        overview.residual, results.store.target.tiling.blur.kernel, ratio, misfit
+    )
+    figure = charts.residual_figure(overview.residual, check)
+    return {"check": check, "sums": overview.residual, "figure": charts.figure_address(figure)}

@@ -1,0 +1,91 @@
+"""Images as coloured pixels, encoded to stand inside a page."""
+
+import base64
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, colors
+from PIL import Image
+
+from hpcdeblur.model.types import Array
+from hpcdeblur.report.digits import number
+
+_NO_DATA = 46, 160, 110
+_LOSSLESS_PIXELS = 300**2
+_FRAME_MILLISECONDS = 180
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From values to colours: linear, or with a ``stretch`` an arcsinh that shows faint parts."""
+
+    low: float
+    high: float
+    colours: str = "gray"
+    stretch: float = 0.0
+
+    def shares(self, values: Array) -> Array:
+        shares = np.clip((values - self.low) / (self.high - self.low or 1), 0, 1)
+        if self.stretch:
+            return np.arcsinh(self.stretch * shares) / math.asinh(self.stretch)
+        return shares
+
+    def paint(self, values: Array) -> Image.Image:
+        """The palette's last colour marks pixels without data."""
+        known = np.isfinite(values)
+        levels = np.where(known, np.rint(254 * self.shares(values)), 255).astype(np.uint8)
+        palette = colormaps[self.colours](np.linspace(0, 1, 255), bytes=True)[:, :3]
+        picture = Image.fromarray(levels)
+        picture.putpalette(palette.tobytes() + bytes(_NO_DATA))
+        return picture
+
+    @property
+    def stops(self) -> list[str]:
+        return [colors.to_hex(rgba) for rgba in colormaps[self.colours](np.linspace(0, 1, 12))]
+
+    @property
+    def labels(self) -> list[str]:
+        """The values at the two ends and in the middle of a colour bar."""
+        middle = math.sinh(math.asinh(self.stretch) / 2) / self.stretch if self.stretch else 0.5
+        span = self.high - self.low
+        return [number(self.low + share * span, span / 2) for share in (0, middle, 1)]
+
+
+def fitted_scale(images: Iterable[Array], colours: str = "gray", tail: float = 0.1) -> Scale:
+    """One scale for several images, less ``tail`` per cent at either end."""
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    if not values.size:
+        return Scale(0, 1, colours)
+    low, middle, high = np.percentile(values, [tail, 50, 100 - tail]).tolist()
+    # A few bright sources on a dark sky would leave the rest of the picture black.
+    is_sparse = (
+        0 < 12 * (middle - low) < high - middle and np.mean(values > (low + high) / 2) < 0.02
+    )
+    return Scale(low, high, colours, (high - low) / (middle - low) if is_sparse else 0.0)
+
+
+def image_address(values: Array, scale: Scale) -> str:
+    picture = scale.paint(values)
+    if values.size <= _LOSSLESS_PIXELS:
+        return _encoded(picture, "png")
+    return _encoded(picture.convert("RGB"), "jpeg", quality=84, subsampling=0)
+
+
+def movie_address(frames: Array, scale: Scale) -> str:
+    first, *others = map(scale.paint, frames)
+    options = {"append_images": others, "duration": _FRAME_MILLISECONDS, "loop": 0}
+    return _encoded(first, "gif", save_all=True, optimize=False, **options)
+
+
+def data_address(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _encoded(picture: Image.Image, kind: str, **options: Any) -> str:
+    buffer = BytesIO()
+    picture.save(buffer, kind, **options)
+    return data_address(buffer.getvalue(), kind)

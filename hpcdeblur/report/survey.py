@@ -1,0 +1,90 @@
+"""One pass over a run, a block at a time: small copies of its images, and its residual's sums."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpcdeblur.diagnostics.averages import chunk_parts
+from hpcdeblur.diagnostics.residual import ResidualSums
+from hpcdeblur.model.regions import grow, intersect, is_empty, whole, within
+from hpcdeblur.model.types import Array, Region
+from hpcdeblur.report.fields import residual
+from hpcdeblur.store.layout import Store
+from hpcdeblur.store.results import Results, from_newest
+
+_OVERVIEW_SIDE = 1100
+_LARGEST_PART = 2048
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``images`` are those of `read_images`, averaged over squares of ``factor`` pixels a side."""
+
+    images: dict[str, Array]
+    factor: int
+    residual: ResidualSums
+
+
+def available(results: Results) -> list[str]:
+    """The images that the run can give so far."""
+    if results.draws:
+        return ["input", "mean", "sd", "residual"]
+    is_solved = results.store.target.is_gaussian and results.store.has_reference()
+    return ["input", "mean", "residual"] if is_solved else ["input"]
+
+
+def read_images(store: Store, names: list[str], region: Region) -> dict[str, Array]:
+    """Each from the checkpoint that is newest when it is read. The residual is in noise SDs."""
+    return {name: from_newest(store, partial(_read, name, region)) for name in names}
+
+
+def survey(store: Store, names: list[str]) -> Survey:
+    rows, columns = store.settings.shape
+    factor = math.ceil(max(rows, columns) / _OVERVIEW_SIDE)
+    totals = np.zeros((len(names), 2, math.ceil(rows / factor), math.ceil(columns / factor)))
+    height, width = (min(side, _LARGEST_PART) for side in store.settings.block_size)
+    sums, judged = ResidualSums(), _judged(store)
+    for part in chunk_parts(whole((rows, columns)), (height, width)):
+        images = read_images(store, names, part)
+        for total, values in zip(totals, images.values(), strict=True):
+            _add_to_bins(total, values, part, factor)
+        if "residual" in images and not is_empty(inner := intersect(part, judged)):
+            sums.add(images["residual"][within(inner, part)], (inner[0].start, inner[1].start))
+    # Dividing the residual by the root of the count leaves independent noise with an SD of 1.
+    binned = {
+        name: total / np.where(count > 0, count, np.nan) ** (0.5 if name == "residual" else 1)
+        for name, (total, count) in zip(names, totals, strict=True)
+    }
+    return Survey(binned, factor, sums)
+
+
+def _read(name: str, region: Region, results: Results) -> Array:
+    store, settings = results.store, results.settings
+    if name == "input":
+        return store.array("input")[region]
+    if name != "residual":
+        return getattr(results, name)(region)
+    noise_sd = results.record.get("noise_sd", settings.noise_sd)
+    if settings.has_noise_map:
+        noise_sd = store.array("noise_map")[region] * (noise_sd / settings.noise_sd)
+    return residual(results, region) / noise_sd
+
+
+def _judged(store: Store) -> Region:
+    """Where the residual is that of the mean, which a chain's average gives only in the frame."""
+    blur = store.target.tiling.blur
+    if store.target.is_gaussian or blur.boundary != "extended":
+        return whole(blur.data_shape)
+    return grow(whole(blur.data_shape), (-blur.margins[0][1], -blur.margins[1][1]))
+
+
+def _add_to_bins(total: Array, values: Array, region: Region, factor: int) -> None:
+    known = np.isfinite(values)
+    sums = np.stack([np.where(known, values, 0), known], dtype=np.float64)
+    bins = [slice(part.start // factor, (part.stop - 1) // factor + 1) for part in region]
+    for axis in 1, 0:
+        starts = np.arange(bins[axis].start, bins[axis].stop) * factor - region[axis].start
+        sums = np.add.reduceat(sums, np.maximum(starts, 0), axis + 1)
+    total[:, *bins] += sums
