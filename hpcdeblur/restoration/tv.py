@@ -24,7 +24,7 @@ from hpcdeblur.solvers.weighted import solve_weighted
 logger = logging.getLogger(__name__)
 
 # The weights will change again, so an exact solve would be wasted.
-_STEPS = 8
+_STEPS, _GCV_STEPS = 8, 20
 
 
 def tv(
@@ -117,8 +117,9 @@ def gcv_terms(
 ) -> tuple[float, float, float]:
     """The squared residual of the weighted solve, the number of data, and the estimated trace."""
     root = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights**0.5
-    scene = solve_scene(problem, ratio, weights, start, relative=0.05)
+    scene = solve_scene(problem, ratio, weights, start, relative=0.05, steps=_GCV_STEPS)
     residual = root * (problem.blur.forward(scene) - problem.data)
     rhs = problem.blur.adjoint(root * gcv.probe(root.shape))
-    response, _ = solve_weighted(problem.posterior(ratio, weights), rhs, relative=0.05)
+    posterior = problem.posterior(ratio, weights)
+    response, _ = solve_weighted(posterior, rhs, relative=0.05, max_iterations=_GCV_STEPS)
     return inner(residual, residual), int(np.count_nonzero(root)), inner(rhs, response)
