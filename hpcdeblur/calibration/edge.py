@@ -17,13 +17,15 @@ _FIT_PIXELS = 20_000
 #: How far the response must reach to each side, and how far it is used, in widths of the edge.
 _LEAST_REACH, _MOST_REACH = 3, 25
 _OUTLIER_SDS = 6
+#: Rounding and a detector's own patterns do not average out below this share of the step.
+_BEST_ACCURACY = 5e-4
 _REMEDY = "Choose a --region with one straight edge and plain ground on both sides of it."
 
 
 class EdgeResponse(NamedTuple):
     """Averages in narrow bins of distance, scaled to run from about 0 (dark) to about 1.
 
-    ``weights`` are in proportion to their precisions. The rest comes from a rough fit: ``width``
+    ``weights`` are their precisions. The rest comes from a rough fit: ``width``
     is half the distance from 16% to 84%, which is the SD if the PSF is Gaussian; ``angle`` is that
     of the direction from dark to bright, in degrees from along a row towards later rows; and
     ``centre`` is the (row, column) of the edge's middle.
@@ -116,7 +118,7 @@ def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
         _warn_if_bent(step, distances[kept], along[kept], values[kept])
     middle = along[np.abs(distances) <= max(step.width, 1)].mean().item()
     sine, cosine = math.sin(step.angle), math.cos(step.angle)
-    bins = _binned(distances[kept], values[kept], 1 / variances[kept], step.width / 12)
+    bins = _binned(distances[kept], values[kept], 1 / variances[kept], step.width)
     return EdgeResponse(
         *bins,
         slopes=step.slope(bins[0]),
@@ -179,6 +181,8 @@ def _reach(step: _Step, points: Array) -> float:
 def _check_reach(step: _Step, points: Array) -> None:
     if step.high <= step.low or _reach(step, points) < max(_LEAST_REACH * step.width, 3):
         raise InputError(f"Found no edge that levels off on both sides. {_REMEDY}")
+    if np.abs(step.distances(points)).min() > max(step.width, 1):
+        raise InputError("The edge itself is masked or has no data. Check the mask and the flat.")
 
 
 def _check_fit(step: _Step, points: Array, values: Array, usable: Array) -> None:
@@ -187,7 +191,7 @@ def _check_fit(step: _Step, points: Array, values: Array, usable: Array) -> None
     misfit[usable] = (values - step.low) / (step.high - step.low) - step.rise(
         step.distances(points)
     )
-    if np.sqrt(np.mean(_smoothed(misfit, usable) ** 2)) > 0.15:
+    if np.sqrt(np.mean(_smoothed(np.clip(misfit, -1, 1), usable) ** 2)) > 0.15:
         raise InputError(f"The image is not that of one straight edge, or is too noisy. {_REMEDY}")
 
 
@@ -207,7 +211,7 @@ def _variances(step: _Step, distances: Array, values: Array) -> Array:
 def _outliers(step: _Step, distances: Array, values: Array, variances: Array) -> Array:
     """Pixels far from the median of others at about their distance, which no shape can bias."""
     per_pixel = len(values) / np.ptp(distances)
-    size = int(np.clip(per_pixel / 4, 5, 101)) | 1
+    size = int(np.clip(3 * per_pixel, 5, 1001)) | 1
     typical = ndimage.median_filter(values, size, mode="mirror")
     allowed = _OUTLIER_SDS * np.sqrt(variances) + step.slope(distances) / 2 + 0.02
     return np.abs(values - typical) > allowed
@@ -229,8 +233,9 @@ def _warn_if_bent(step: _Step, distances: Array, along: Array, values: Array) ->
 
 
 def _binned(
-    distances: Array, values: Array, weights: Array, spacing: float
+    distances: Array, values: Array, weights: Array, width: float
 ) -> tuple[Array, Array, Array]:
-    _, bins = np.unique(np.round(distances / spacing), return_inverse=True)
+    """Bins widen away from the edge, so that the plain ground does not outvote the rise."""
+    _, bins = np.unique(np.round(16 * np.arcsinh(distances / width)), return_inverse=True)
     total, distances, values = (np.bincount(bins, weights * x) for x in (1, distances, values))
-    return distances / total, values / total, total
+    return distances / total, values / total, 1 / (1 / total + _BEST_ACCURACY**2)

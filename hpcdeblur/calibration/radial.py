@@ -17,7 +17,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, linalg, special
+from scipy import interpolate, linalg, optimize, special
 
 from hpcdeblur.calibration.edge import EdgeResponse
 from hpcdeblur.model.types import Array
@@ -44,6 +44,18 @@ class Profiles(NamedTuple):
 
 def sample_profiles(edge: EdgeResponse) -> Profiles:
     """Draw from the posterior. Each profile integrates to its edge's height, which is near 1."""
+    profiles = _sample(edge)
+    squares, variances = (edge.values - profiles.response) ** 2, 1 / edge.weights
+    if np.mean(squares / variances) < 2:
+        return profiles
+    # Real edges are a little lopsided. Weights from the noise alone would follow the dark side.
+    excess = optimize.brentq(
+        lambda excess: np.mean(squares / (variances + excess)) - 1, 0, squares.max()
+    )
+    return _sample(edge._replace(weights=1 / (variances + excess)))
+
+
+def _sample(edge: EdgeResponse) -> Profiles:
     end = math.asinh(np.abs(edge.distances).max() / edge.width)
     count = math.ceil(end / _SPACING)
     nodes = np.sinh(np.linspace(0, end, count + 1))
@@ -77,12 +89,14 @@ def _draw(design: Array, data: Array, colourings: list[Array], rng: np.random.Ge
         for ratio in singular[0] ** 2 * np.logspace(-16, 0, 65):
             share = ratio / (ratio + singular**2)
             misfit = rest + np.sum(share * projected**2)
-            scores.append((np.log(share).sum() - freedom * math.log(misfit)) / 2)
-            candidates.append((colouring, right, singular, projected, ratio, misfit))
+            # A side with no noise at all must not make the rest seem better than its scatter.
+            variance = max(misfit / freedom, 1)
+            scores.append(np.log(share).sum() - freedom * math.log(variance) - misfit / variance)
+            candidates.append((colouring, right, singular, projected, ratio, variance))
     draws = []
-    for index in rng.choice(len(candidates), _DRAWS, p=special.softmax(scores)):
-        colouring, right, singular, projected, ratio, misfit = candidates[index]
-        noise_precision = rng.gamma(freedom / 2, 2 / misfit)
+    for index in rng.choice(len(candidates), _DRAWS, p=special.softmax(np.divide(scores, 2))):
+        colouring, right, singular, projected, ratio, variance = candidates[index]
+        noise_precision = rng.gamma(freedom / 2, 2 / (freedom * variance))
         precision = singular**2 + ratio
         modes = rng.normal(singular * projected / precision, (noise_precision * precision) ** -0.5)
         draws.append(colouring @ (modes @ right))

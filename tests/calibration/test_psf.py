@@ -89,6 +89,23 @@ def test_a_region_places_the_edge_in_the_whole_image():
     assert hpcdeblur.calibrate(image, found, method="ml").noise_sd > 0
 
 
+def test_a_dead_column_and_a_hot_cluster_are_left_out():
+    image = edge(degrees=0)
+    image[:, 55], image[20:24, 44:48] = 0, 50
+    assert error(estimate_psf(image), GAUSSIAN) < 0.02
+
+
+def test_rounding_to_eight_bits_is_not_taken_for_detail():
+    assert error(estimate_psf(np.round(255 * edge(noise_sd=0)).astype(np.uint8)), GAUSSIAN) < 0.01
+
+
+def test_both_sides_of_a_lopsided_edge_count_however_quiet_the_dark_one():
+    lopsided = None, lambda d: special.ndtr(d / np.where(d < 0, 1.8, 2.2))
+    counts = np.random.default_rng(0).poisson(1e4 * edge(lopsided, noise_sd=0))
+    line = estimate_psf(counts, crop=1e-3).psf.sum(axis=0)
+    assert np.sqrt(line @ (np.arange(len(line)) - len(line) // 2) ** 2) == pytest.approx(2, abs=0.1)
+
+
 def test_a_bent_edge_gets_a_warning(caplog):
     rows, columns = np.indices((90, 100))
     estimate_psf(GAUSSIAN[1](np.hypot(rows - 45, columns + 150) - 200))
@@ -107,6 +124,7 @@ def test_a_bent_edge_gets_a_warning(caplog):
         (edge(degrees=0), {"region": ":,:55"}, "levels off"),
         (edge(), {"region": "0:500,0:50"}, "outside the image"),
         (edge(), {"region": "10-20,5"}, "Cannot read --region"),
+        (edge(degrees=0), {"mask": abs(np.indices((90, 100))[1] - 52) < 9}, "edge"),
         (edge(), {"crop": 1}, "share of the peak"),
         (edge()[0], {"region": ":,:"}, "not to a line-out"),
         (edge()[:2], {}, "positions, in order"),
