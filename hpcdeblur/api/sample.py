@@ -4,26 +4,27 @@ import os
 import shutil
 import tempfile
 import weakref
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Literal
 
-from dask.system import cpu_count
 from distributed import Client
 
 from hpcdeblur.api.create import Options, PriorName, create_store, plan_run
 from hpcdeblur.api.restore_options import check_count
 from hpcdeblur.api.run import Run
-from hpcdeblur.campaign.driver import drive
+from hpcdeblur.api.venue import Venue, choose_venue
+from hpcdeblur.campaign.lifecycle import drive
 from hpcdeblur.campaign.placement import useful_workers
-from hpcdeblur.campaign.pools import Pool, local_pool
-from hpcdeblur.errors import ClusterError, InputError
+from hpcdeblur.campaign.slurm.requeue import own_job, requeueing
+from hpcdeblur.errors import ClusterError, InputError, StoreError
 from hpcdeblur.io import Source
 from hpcdeblur.model.types import Boundary
-from hpcdeblur.sampling.tiling import Tiling
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
 from hpcdeblur.store.status import read_status
+
+#: How long a batch job waits for the `submit` that queued it, or for its own last start, to let go.
+_JOB_PATIENCE = 30
 
 
 def sample(
@@ -55,6 +56,8 @@ def sample(
     mask_hot: bool = False,
     psf_centre: Literal["middle", "peak"] = "middle",
     workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
     """Sample the posterior of the sharp image. Whatever is not given is chosen from the data.
@@ -91,17 +94,20 @@ def sample(
         Also mask pixels that reach this raw value, and isolated hot or cold ones.
     psf_centre
         Whether the PSF's centre is its middle pixel or its peak.
-    workers, client
-        How many local workers to start, or a Dask client to use instead.
+    workers, cluster, scheduler, client
+        At most one of: how many local workers to start, a cluster file for workers in SLURM jobs,
+        the address of a Dask scheduler, and a Dask client.
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
-    _check_workers(workers, client)
+    venue = choose_venue(workers, cluster, scheduler, client)
     if store is not None:
-        return _start(image, psf, Path(store).expanduser(), options, workers, client)
+        return _start(image, psf, Path(store).expanduser(), options, venue)
+    if cluster is not None:
+        raise InputError("With a cluster file, give a store in a folder that the nodes share.")
     scratch = tempfile.TemporaryDirectory(prefix="hpcdeblur-")
     try:
-        run = _start(image, psf, Path(scratch.name, "run.zarr"), options, workers, client)
+        run = _start(image, psf, Path(scratch.name, "run.zarr"), options, venue)
     except BaseException:
         scratch.cleanup()
         raise
@@ -114,35 +120,42 @@ def resume(
     *,
     samples: int | None = None,
     workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
     """Continue an interrupted run, or extend one to a total of ``samples`` draws a chain."""
     check_count(samples=samples)
-    _check_workers(workers, client)
+    venue = choose_venue(workers, cluster, scheduler, client)
     opened = Store(Path(store).expanduser())
-    with writer_lock(opened.root):
-        status = read_status(opened.root)
-        if samples is not None and samples < status["samples_done"]:
-            raise InputError(
-                f"The run has {status['samples_done']} draws already. "
-                "--samples is the new total, and cannot be less."
-            )
-        with _pool(opened.target.tiling, opened.settings.chains, workers, client) as pool:
-            drive(opened, pool, int(samples or status["samples_target"]))
-    return Run(opened.root)
+    root = opened.root
+    with requeueing(), writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
+        target = target_after_checks(root, samples)
+        with venue.pool(root, useful_workers(opened.target.tiling, opened.settings.chains)) as pool:
+            drive(opened, pool, target)
+    return Run(root)
 
 
-def _start(
-    image: Source,
-    psf: Source,
-    root: Path,
-    options: Options,
-    workers: int | None,
-    client: Client | None,
-) -> Run:
+def target_after_checks(root: Path, samples: int | None) -> int:
+    """The draws to aim for, unless the run has more already or belongs to another job."""
+    status, job = read_status(root, by_writer=True), own_job(root)
+    if status["state"] == "queued" and status["job"] != (job and job["id"]):
+        raise StoreError(
+            f"{root} is queued as job {status['job']}. "
+            "Wait for it, or end it with `hpcdeblur stop`."
+        )
+    if samples is not None and samples < status["samples_done"]:
+        raise InputError(
+            f"The run has {status['samples_done']} draws already. "
+            "--samples is the new total, and cannot be less."
+        )
+    return int(samples or status["samples_target"])
+
+
+def _start(image: Source, psf: Source, root: Path, options: Options, venue: Venue) -> Run:
     plan = plan_run(image, psf, root, options)
     # Workers start while the input is copied.
-    with _pool(plan.tiling, plan.chains, workers, client) as pool:
+    with requeueing(), venue.pool(root, useful_workers(plan.tiling, plan.chains)) as pool:
         store = create_store(plan)
         with writer_lock(store.root):
             try:
@@ -153,17 +166,3 @@ def _start(
                     shutil.rmtree(store.root)
                 raise
     return Run(store.root)
-
-
-def _check_workers(workers: int | None, client: Client | None) -> None:
-    check_count(workers=workers)
-    if workers is not None and client is not None:
-        raise InputError("Give either a number of workers or a client, not both.")
-
-
-def _pool(
-    tiling: Tiling, chains: int, workers: int | None, client: Client | None
-) -> AbstractContextManager[Pool]:
-    if client is not None:
-        return nullcontext(Pool(client))
-    return local_pool(min(workers or cpu_count(), useful_workers(tiling, chains)))

@@ -1,22 +1,23 @@
 """The driver: solve for the mean, sweep, checkpoint, and recover from lost workers."""
 
+import itertools
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from hpcdeblur.campaign import tasks, verdict
 from hpcdeblur.campaign.crew import Crew
-from hpcdeblur.campaign.interrupts import Interrupts, deferred_interrupts
+from hpcdeblur.campaign.dashboard.feed import Feed
+from hpcdeblur.campaign.interrupts import Interrupts
 from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.pools import Pool
 from hpcdeblur.campaign.progress import Snapshot, progress_display
 from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.campaign.tasks import Outcome, StateLost
-from hpcdeblur.errors import ClusterError, HpcdeblurError, StoreError
+from hpcdeblur.errors import ClusterError, InputError
 from hpcdeblur.sampling.mean import has_converged, mean_target
 from hpcdeblur.sampling.summary import first_summary
 from hpcdeblur.sampling.target import Target
@@ -24,59 +25,27 @@ from hpcdeblur.store import checkpoints, results
 from hpcdeblur.store.checkpoints import Position
 from hpcdeblur.store.history import checkpoint_path, committed
 from hpcdeblur.store.layout import Store
+from hpcdeblur.store.lock import confirm_lock
 from hpcdeblur.store.records import DamagedFile
 from hpcdeblur.store.status import update_control
 
 logger = logging.getLogger(__name__)
 
 _MAX_LOSSES = 10
+_PATIENT_ATTEMPTS = 200
 
 
-class _Stopped(Exception):
-    """A stop was requested while there was nothing to save."""
-
-
-def drive(store: Store, pool: Pool, samples: int) -> None:
-    """Run until each chain has ``samples`` draws, or until asked to stop.
-
-    The caller holds the store's lock.
-    """
-    with deferred_interrupts(store.root) as interrupts:
-        update_control(
-            store.root,
-            state="running",
-            samples_target=samples,
-            error=None,
-            dashboard=pool.dashboard,
-        )
-        if pool.dashboard:
-            logger.info("Dashboard: %s", pool.dashboard)
-        try:
-            is_complete = _Driver(store, pool, samples, interrupts).run()
-        except (_Stopped, KeyboardInterrupt) as stop:
-            update_control(store.root, state="stopped")
-            if isinstance(stop, KeyboardInterrupt):
-                raise
-        except Exception as error:
-            with suppress(StoreError):
-                message = str(error) if isinstance(error, HpcdeblurError) else repr(error)
-                update_control(store.root, state="failed", error=message)
-            raise
-        else:
-            update_control(store.root, state="complete" if is_complete else "stopped")
-
-
-class _Driver:
-    def __init__(self, store: Store, pool: Pool, samples: int, interrupts: Interrupts) -> None:
-        self.store, self.settings, self.pool, self.interrupts = (
-            store,
-            store.settings,
-            pool,
-            interrupts,
-        )
+class Driver:
+    def __init__(
+        self, store: Store, pool: Pool, samples: int, interrupts: Interrupts, feed: Feed
+    ) -> None:
+        self.store, self.settings, self.pool = store, store.settings, pool
+        self.interrupts, self.feed = interrupts, feed
         self.total_sweeps = self.settings.burn_in + samples
         #: Sweeps in the last checkpoint, and the times that workers were lost since.
         self.saved = self.losses = 0
+        #: Whether this driver has saved anything.
+        self.has_advanced = False
 
     def run(self) -> bool:
         """Returns whether the run is complete."""
@@ -91,9 +60,11 @@ class _Driver:
                     position = self._load(crew)
                     with progress_display() as show:
                         self._sample(crew, position, show)
-                    if self.saved >= self.total_sweeps or self.interrupts.wants_stop:
-                        self._publish(crew)
-                        return self.saved >= self.total_sweeps
+                    is_complete = self.saved >= self.total_sweeps
+                    if is_complete or self.interrupts.wants_stop:
+                        if is_complete or not self.interrupts.wants_requeue:
+                            self._publish(crew)
+                        return is_complete
             except StateLost as loss:
                 self.losses += 1
                 if self.losses > _MAX_LOSSES:
@@ -104,11 +75,23 @@ class _Driver:
                 logger.warning("%s Going back to the last checkpoint.", loss)
 
     def _crew(self, target: Target, chains: int) -> Crew:
-        while not (workers := self.pool.ready_workers()):
-            self._stop_if_asked()
-            time.sleep(0.05)
-        crew = Crew(self.pool.client, workers, target, chains)
-        check_memory(target, crew.shares, self.pool.memory(crew.workers))
+        """Waits for workers: any at all, or enough to hold the blocks if more are coming."""
+        for attempt in itertools.count():
+            self.interrupts.abandon_if_asked()
+            if workers := self.pool.ready_workers():
+                watch = self.interrupts.abandon_if_out_of_time
+                crew = Crew(self.pool.client, workers, target, chains, watch)
+                try:
+                    check_memory(target, crew.shares, self.pool.memory(crew.workers))
+                    break
+                except InputError:
+                    if len(workers) >= (self.pool.promised or 0):
+                        raise
+            if attempt == _PATIENT_ATTEMPTS:
+                logger.info("Waiting for workers.")
+            self.feed.announce("Waiting for workers")
+            time.sleep(0.025 if attempt < _PATIENT_ATTEMPTS else 0.5)
+        confirm_lock(self.store.root)
         return crew
 
     def _solve_mean(self) -> None:
@@ -121,13 +104,16 @@ class _Driver:
             crew.load(self.store, 0)
             summary = first_summary(target, 0)
             while not has_converged(steps):
-                self._stop_if_asked()
+                self.interrupts.abandon_if_asked()
+                self.feed.announce(f"Solving for the mean, pass {len(steps) + 1}")
                 [[(summary, row)]] = crew.sweep([summary], 1)
                 steps.append(row["step"])
                 logger.debug("Sweep %d moved the mean by %.3g.", len(steps), steps[-1])
+            confirm_lock(self.store.root)
             self.store.begin_reference(target.tiling)
             crew.on_each("save_mean", tasks.save_reference)
         self.store.commit_reference()
+        self.has_advanced = True
 
     def _load(self, crew: Crew) -> Position:
         """Load the newest checkpoint that is sound, or else the start."""
@@ -147,7 +133,8 @@ class _Driver:
             position = Position([first_summary(crew.target, chain) for chain in chains], {})
             crew.load(self.store, 0)
         self.saved = position.sweeps
-        update_control(self.store.root, checkpoint=self.saved)
+        drawn = max(self.saved - self.settings.burn_in, 0)
+        update_control(self.store.root, checkpoint=self.saved, samples_drawn=drawn)
         return position
 
     def _sample(self, crew: Crew, position: Position, show: Callable[[Snapshot], None]) -> None:
@@ -161,13 +148,17 @@ class _Driver:
             started = time.monotonic()
             count = schedule.batch(position.sweeps, self._next_decision(position))
             position = _extended(position, crew.sweep(position.summaries, count))
+            seconds = time.monotonic() - started
+            self.interrupts.batch_seconds = seconds
+            confirm_lock(self.store.root)
             draws = position.sweeps - settings.burn_in
             if verdict.has_mixed(settings, position.traces, draws):
                 logger.info("R-hat is below %g after %d draws.", settings.until_rhat, draws)
                 self.total_sweeps = position.sweeps
             is_leaving = self.interrupts.wants_stop or self._can_grow(crew)
             is_last = is_leaving or position.sweeps == self.total_sweeps
-            if not is_last and schedule.wants_checkpoint(position.sweeps):
+            is_due = self.pool.is_about_to_shrink() or schedule.wants_checkpoint(position.sweeps)
+            if is_due and not is_last:
                 schedule.note_checkpoint(self._checkpoint(crew, position))
             schedule.note_sweeps(count, time.monotonic() - started)
             now = Snapshot(
@@ -180,8 +171,9 @@ class _Driver:
                 seconds_left=now.seconds_left,
             )
             show(now)
-        if position.sweeps > self.saved:
-            self._checkpoint(crew, position)
+            if is_last:
+                self._checkpoint(crew, position)
+            self.feed.report(now, seconds / count, self.saved, position.traces, crew)
 
     def _next_decision(self, position: Position) -> int:
         if self.settings.until_rhat is None:
@@ -200,20 +192,18 @@ class _Driver:
         checkpoints.begin(self.store, position.sweeps, keep=self.saved)
         crew.on_each("checkpoint", tasks.save_checkpoint)
         facts = verdict.checkpoint_facts(self.settings, position.traces)
+        confirm_lock(self.store.root)
         checkpoints.commit(self.store, position, samples_target=samples, **facts)
-        self.saved, self.losses = position.sweeps, 0
+        self.saved, self.losses, self.has_advanced = position.sweeps, 0, True
         update_control(self.store.root, checkpoint=self.saved, samples_target=samples)
-        return time.monotonic() - started
+        self.interrupts.checkpoint_seconds = time.monotonic() - started
+        return self.interrupts.checkpoint_seconds
 
     def _publish(self, crew: Crew) -> None:
         if self.saved > self.settings.burn_in:
             results.begin_publishing(self.store)
             crew.on_each("results", tasks.publish)
             results.finish_publishing(self.store)
-
-    def _stop_if_asked(self) -> None:
-        if self.interrupts.wants_stop:
-            raise _Stopped
 
 
 def _extended(position: Position, chains: list[list[Outcome]]) -> Position:

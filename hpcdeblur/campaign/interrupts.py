@@ -1,4 +1,4 @@
-"""Requests to stop, which the driver honours between sweeps."""
+"""Reasons to leave before a run is complete, which the driver honours between sweeps."""
 
 import logging
 import signal
@@ -8,19 +8,50 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcdeblur.campaign.slurm.requeue import Clock, own_job
 from hpcdeblur.store.status import clear_stop, stop_is_requested
 
 logger = logging.getLogger(__name__)
 
 
+class Abandoned(Exception):
+    """The driver leaves now, with nothing to save or no time to save it."""
+
+
 @dataclass
 class Interrupts:
     root: Path
+    #: Only in a batch job that may be requeued.
+    clock: Clock | None = None
     received: signal.Signals | None = None
+    #: How long the last batch of sweeps and the last checkpoint took.
+    batch_seconds: float = 0.0
+    checkpoint_seconds: float = 0.0
+    _is_late: bool = False
 
     @property
     def wants_stop(self) -> bool:
-        return self.received is not None or stop_is_requested(self.root)
+        if self.clock is not None:
+            needed = self.batch_seconds + self.checkpoint_seconds
+            self._is_late |= self.clock.is_running_out(needed)
+        return self._is_late or self.received is not None or stop_is_requested(self.root)
+
+    @property
+    def wants_requeue(self) -> bool:
+        if self.clock is None or stop_is_requested(self.root):
+            return False
+        if self.received == signal.SIGTERM:
+            return self.clock.is_preempted_for_good()
+        return self._is_late or self.received == signal.SIGUSR1
+
+    def abandon_if_asked(self) -> None:
+        if self.wants_stop:
+            raise Abandoned
+
+    def abandon_if_out_of_time(self) -> None:
+        if self.clock is not None and self.clock.has_run_out():
+            self._is_late = True
+            raise Abandoned
 
     def handle(self, number: int, _frame: object) -> None:
         if self.received is not None and number == signal.SIGINT:
@@ -32,11 +63,12 @@ class Interrupts:
 
 @contextmanager
 def deferred_interrupts(root: Path) -> Iterator[Interrupts]:
-    """Note Ctrl-C and SIGTERM without acting on them, and pass them on at the end."""
-    interrupts, previous = Interrupts(root), {}
+    """Note Ctrl-C, SIGTERM and SIGUSR1 without acting on them, and pass them on at the end."""
+    job, previous = own_job(root), {}
+    interrupts = Interrupts(root, Clock(job) if job else None)
     clear_stop(root)
     if threading.current_thread() is threading.main_thread():
-        for number in signal.SIGINT, signal.SIGTERM:
+        for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:
             previous[number] = signal.signal(number, interrupts.handle)
     try:
         yield interrupts

@@ -1,35 +1,30 @@
 """Where workers come from. The driver sees only a `Pool`."""
 
 import json
-import logging
-import os
 import subprocess
-import sys
-import tempfile
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client
 from distributed.system import memory_limit
 
-from hpcdeblur.campaign.worker import ENVIRONMENT
+from hpcdeblur.campaign.launcher import head_start, launch
+from hpcdeblur.campaign.scheduler import own_scheduler
 from hpcdeblur.errors import ClusterError
 
-#: Tasks are pinned and results are small, so these chores of the scheduler only take time.
-SCHEDULER_CONFIG = {
-    "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.low-level-log-length": 100,
-}
-_MAX_RESTARTS = 5
+_MAX_RESTARTS = 2
+_CONNECT_SECONDS = 10
 
 
 class Pool:
     """The workers of a cluster that somebody else keeps."""
+
+    #: How many workers there will be once all have come, and the bytes for each, where known.
+    promised: int | None = None
+    worker_memory: int | None = None
 
     def __init__(self, client: Client) -> None:
         self.client = client
@@ -40,101 +35,94 @@ class Pool:
 
     def memory(self, workers: list[str]) -> list[int | None]:
         """The bytes that each of these workers may use, where that is known."""
+        if self.worker_memory:
+            return [self.worker_memory] * len(workers)
         known = self.client.scheduler_info(n_workers=-1)["workers"]
         return [known.get(address, {}).get("memory_limit") or None for address in workers]
 
-    @property
-    def dashboard(self) -> str | None:
-        has_page = "dashboard" in self.client.scheduler_info().get("services", {})
-        return self.client.dashboard_link if has_page else None
+    def is_about_to_shrink(self) -> bool:
+        """True once for each loss of workers that can be seen coming."""
+        return False
 
 
 class LocalPool(Pool):
     """Processes on this machine, replaced if they die.
 
-    They are plain subprocesses, so a user's script needs no ``if __name__ == "__main__"``.
+    They start from a plain subprocess, so a user's script needs no ``if __name__ == "__main__"``.
     """
 
-    def __init__(
-        self, client: Client, processes: list[subprocess.Popen], order: dict[str, Any]
-    ) -> None:
+    def __init__(self, client: Client, order: dict[str, Any], workers: int) -> None:
         super().__init__(client)
-        self._processes, self._order, self._restarts = processes, order, 0
-        for process in processes:
-            self._instruct(process)
+        self.promised, self.worker_memory = workers, memory_limit() // workers
+        self._order, self._restarts = order | {"processes": workers}, 0
+        self._start()
 
     def ready_workers(self) -> list[str]:
-        for number, process in enumerate(self._processes):
-            if process.poll() is None:
-                continue
+        if self._process.poll() is not None:
             self._restarts += 1
-            if self._restarts > _MAX_RESTARTS * len(self._processes):
+            if self._restarts > _MAX_RESTARTS:
                 raise ClusterError(
-                    f"Local workers keep dying, the last with exit code {process.returncode}. "
+                    f"Local workers keep dying, with exit code {self._process.returncode}. "
                     "If they run out of memory, use fewer workers or smaller blocks."
                 )
-            _end(process)
-            self._processes[number] = _spawn()
-            self._instruct(self._processes[number])
+            self.close()
+            self._start()
+            return []
         workers = super().ready_workers()
-        return workers if len(workers) == len(self._processes) else []
+        if len(workers) != self.promised:
+            return []
+        self._restarts = 0
+        return workers
 
-    def memory(self, workers: list[str]) -> list[int | None]:
-        return [memory_limit() // len(workers)] * len(workers)
+    def close(self) -> None:
+        try:
+            self._process.communicate(timeout=5)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
 
-    def _instruct(self, process: subprocess.Popen) -> None:
-        assert process.stdin is not None
+    def _start(self) -> None:
+        self._process = launch()
+        assert self._process.stdin is not None
         with suppress(BrokenPipeError):  # It has died already, and will be replaced.
-            process.stdin.write(json.dumps(self._order).encode() + b"\n")
+            self._process.stdin.write(json.dumps(self._order).encode() + b"\n")
 
 
 @contextmanager
 def local_pool(workers: int) -> Iterator[Pool]:
-    with ExitStack() as stack:
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="hpcdeblur-"))
-        processes = [_spawn() for _ in range(workers)]
+    with (
+        head_start(),
+        own_scheduler() as (client, order),
+        closing(LocalPool(client, order, workers)) as pool,
+    ):
+        yield pool
+
+
+@contextmanager
+def joined_pool(scheduler: str) -> Iterator[Pool]:
+    """``scheduler`` is an address, or a scheduler file. Any keys come from Dask's configuration."""
+    try:
+        address = scheduler
+        if Path(scheduler).is_file():
+            address = json.loads(Path(scheduler).read_text())["address"]
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
+        raise ClusterError(
+            f"Cannot join a scheduler at {scheduler}: {str(error).rstrip('.')}. Check the address "
+            "and, for tls://, the keys under distributed.comm.tls in Dask's configuration."
+        ) from error
+    with client:
         try:
-            security = Security.temporary()
-            with dask.config.set(SCHEDULER_CONFIG), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Port 8787 is already in use")
-                cluster = LocalCluster(
-                    n_workers=0,
-                    host="127.0.0.1",
-                    protocol="tls://",
-                    security=security,
-                    dashboard_address="127.0.0.1:8787",
-                    silence_logs=logging.CRITICAL,
-                )
-                stack.enter_context(cluster)
-                client = stack.enter_context(Client(cluster, set_as_default=False))
-            keys = {
-                name: getattr(security, name)
-                for name in ("tls_ca_file", "tls_worker_cert", "tls_worker_key")
-            }
-            order = {"scheduler": cluster.scheduler_address, "keys": keys, "scratch": scratch}
-            yield LocalPool(client, processes, order)
-        finally:
-            for process in processes:
-                _end(process)
-
-
-def _spawn() -> subprocess.Popen:
-    # In its own session, a worker does not get the terminal's Ctrl-C, and can still checkpoint.
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", "hpcdeblur.campaign.worker"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        bufsize=0,
-        env=os.environ | ENVIRONMENT | {"PYTHONPATH": _import_path()},
-        start_new_session=True,
-    )
-
-
-def _import_path() -> str:
-    """Where this process finds its modules, so that workers run the same code."""
-    return os.pathsep.join(path or os.curdir for path in sys.path)
-
-
-def _end(process: subprocess.Popen) -> None:
-    process.kill()
-    process.communicate()
+            yield Pool(client)
+        except ImportError as error:
+            raise ClusterError(
+                f"The cluster at {scheduler} lacks code that the run needs: {error}. "
+                "Start its scheduler and workers where hpcdeblur is installed."
+            ) from error
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, (OSError, CancelledError)):
+                raise
+            raise ClusterError(
+                f"Lost the scheduler at {scheduler}. `hpcdeblur resume` goes on from the last "
+                "checkpoint."
+            ) from error

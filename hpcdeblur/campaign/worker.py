@@ -1,64 +1,108 @@
-"""A local worker process: ``python -m hpcdeblur.campaign.worker``.
+"""The workers of one machine or job: ``python -m hpcdeblur.campaign.worker [ORDER]``.
 
-It reads its scheduler's address and its keys from standard input, and exits when that closes, so
-it cannot outlive a driver that is killed.
+The order, in JSON, holds the scheduler's address, the keys and the number of workers. It is a
+private file, or else a line of standard input, whose closing then ends the workers. The libraries
+are imported once and the workers forked. The exit code is 0 only if the driver has gone.
 """
 
 import asyncio
 import json
+import multiprocessing
 import os
+import signal
 import sys
-import threading
+import tempfile
+from multiprocessing.connection import wait
+from pathlib import Path
 from typing import Any
 
-#: One maths thread, and an allocator that keeps its pages: each sweep needs the same again.
-ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "VECLIB_MAXIMUM_THREADS": "1",
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
-    "MALLOC_ARENA_MAX": "1",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    "DASK_LOGGING__DISTRIBUTED": "error",
-}
+from distributed import Security, Worker
+from distributed.core import Status
+
+import hpcdeblur.campaign.dashboard.thumbnails
+import hpcdeblur.campaign.tasks  # noqa: F401
+
+_CONNECT_SECONDS = 20
+_DEATHS_PER_WORKER = 5
 
 
-async def _serve(order: dict[str, Any]) -> None:
-    from distributed import Security, Worker
-
-    # Imported now, while the driver is busy with the input.
-    import hpcdeblur.campaign.tasks  # noqa: F401
-
-    async with Worker(
+async def _serve(order: dict[str, Any], scratch: str) -> None:
+    place = {"interface": order["interface"]} if order.get("interface") else {"host": order["host"]}
+    worker = await Worker(
         order["scheduler"],
         security=Security(require_encryption=True, **order["keys"]),
-        host="127.0.0.1",
+        name=f"{os.environ.get('SLURM_JOB_ID', 'local')}-{os.uname().nodename}-{os.getpid()}",
         dashboard_address="127.0.0.1:0",
         nthreads=1,
         # Dask can spill nothing of a block, and would only pause the worker.
         memory_limit=0,
-        local_directory=order["scratch"],
-        death_timeout=60,
-    ) as worker:
-        await worker.finished()
-
-
-def _exit_with_driver() -> None:
-    while os.read(sys.stdin.fileno(), 1):
-        pass
+        local_directory=scratch,
+        death_timeout=_CONNECT_SECONDS,
+        **place,
+    )
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    # Dask would let a task finish first, which must not write once another driver has the store.
+    asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)
+    while worker.status == Status.running:
+        await asyncio.sleep(0.2)
     os._exit(0)
 
 
-def main() -> None:
-    import distributed  # noqa: F401 (slow, and the scheduler is starting meanwhile)
+def _work(order: dict[str, Any], scratch: str) -> None:
+    signal.signal(
+        signal.SIGTERM, signal.SIG_IGN if order.get("outlasts_sigterm") else signal.SIG_DFL
+    )
+    try:
+        asyncio.run(_serve(order, scratch))
+    except (OSError, RuntimeError, ValueError) as error:
+        sys.exit(
+            f"A worker on {os.uname().nodename} cannot join {order['scheduler']}: "
+            f"{error.__cause__ or error} Check `interface` in the cluster file."
+        )
 
-    if line := sys.stdin.readline():
-        threading.Thread(target=_exit_with_driver, daemon=True).start()
-        asyncio.run(_serve(json.loads(line)))
-    os._exit(0)
+
+def _supervise(order: dict[str, Any], scratch: str, lifeline: list[int]) -> int:
+    """Replace workers that are killed, as by a lack of memory. Returns the exit code."""
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    workers: dict[int, Any] = {}
+    try:
+        for _ in range((1 + _DEATHS_PER_WORKER) * order["processes"]):
+            worker = context.Process(target=_work, args=(order, scratch))
+            worker.start()
+            workers[worker.sentinel] = worker
+            if len(workers) < order["processes"]:
+                continue
+            ended: Any = wait([*lifeline, *workers])[0]
+            if ended in lifeline:
+                return 0
+            worker = workers.pop(ended)
+            worker.join()
+            if worker.exitcode >= 0:
+                return worker.exitcode
+        sys.exit(f"Workers keep being killed, the last by signal {-worker.exitcode}.")
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.join()
+
+
+def main() -> int:
+    if sys.argv[1:]:
+        text, lifeline = Path(sys.argv[1]).read_text(), []
+    else:
+        text, lifeline = sys.stdin.readline(), [sys.stdin.fileno()]
+    if not text:
+        return 0
+    order = json.loads(text)
+    on_sigterm = signal.SIG_IGN if order.get("outlasts_sigterm") else lambda *_: sys.exit(143)
+    signal.signal(signal.SIGTERM, on_sigterm)
+    parent = os.path.expandvars(order.get("scratch") or tempfile.gettempdir())
+    Path(parent).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="hpcdeblur-", dir=parent) as scratch:
+        return _supervise(order, scratch, lifeline)
 
 
 if __name__ == "__main__":
-    main()
+    # An orderly exit would take the libraries apart, while the driver waits.
+    os._exit(main())

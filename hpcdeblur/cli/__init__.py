@@ -16,6 +16,7 @@ from hpcdeblur.cli.report import measure, report
 from hpcdeblur.cli.restore import restore
 from hpcdeblur.cli.sample import resume, run
 from hpcdeblur.cli.status import status
+from hpcdeblur.cli.submit import stop, submit, template
 from hpcdeblur.errors import HpcdeblurError
 
 app = typer.Typer(
@@ -29,7 +30,10 @@ app.command()(demo)
 app.command()(simulate)
 app.command()(run)
 app.command()(resume)
+app.command()(submit)
 app.command()(status)
+app.command()(stop)
+app.command()(template)
 app.command()(export)
 app.command()(measure)
 app.command()(report)

@@ -1,16 +1,25 @@
 """The ``run`` and ``resume`` commands."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
 
 import hpcdeblur
+from hpcdeblur.campaign.launcher import head_start
 from hpcdeblur.cli import options
 from hpcdeblur.cli.status import print_status
 
 Workers = Annotated[
     int | None, Option(metavar="N", help="Local worker processes. [default: one a core]")
+]
+Cluster = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Use SLURM jobs as workers. See `hpcdeblur template`."),
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use the workers of a running Dask scheduler.")
 ]
 
 
@@ -67,11 +76,14 @@ def run(
     mask_hot: options.HotPixels = False,
     psf_centre: options.PsfCentre = "middle",
     workers: Workers = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Sample the sharp image, and the uncertainty of each pixel."""
     arguments = dict(locals())
-    for arguments["channel"], arguments["store"] in _channels(image, frame, channel, store):
-        print_status(hpcdeblur.sample(**arguments).status, arguments["store"])
+    with nullcontext() if cluster or scheduler else head_start():
+        for arguments["channel"], arguments["store"] in channel_runs(image, frame, channel, store):
+            print_status(hpcdeblur.sample(**arguments).status, arguments["store"])
 
 
 def resume(
@@ -80,12 +92,16 @@ def resume(
         int | None, Option(metavar="TOTAL", help="Extend the run to so many draws a chain.")
     ] = None,
     workers: Workers = None,
+    cluster: Cluster = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Continue an interrupted run, or extend a finished one."""
-    print_status(hpcdeblur.resume(store, samples=samples, workers=workers).status, store)
+    arguments = dict(locals())
+    with nullcontext() if cluster or scheduler else head_start():
+        print_status(hpcdeblur.resume(**arguments).status, store)
 
 
-def _channels(
+def channel_runs(
     image: str, frame: int | None, channel: str | None, store: Path
 ) -> list[tuple[str | None, Path]]:
     """With ``--channel all`` each colour is a run of its own, named after it."""

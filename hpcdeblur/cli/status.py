@@ -41,7 +41,10 @@ def print_status(facts: dict[str, Any], store: Path) -> None:
         rows["Time left"] = (
             f"{timedelta(seconds=round(facts['seconds_left']))}, from draw {facts['samples_drawn']}"
         )
-    rows["Dashboard"] = facts["dashboard"]
+    if facts["job"] and facts["state"] in ("queued", "running"):
+        reason = f", waiting: {facts['waiting_for']}" if facts["waiting_for"] else ""
+        rows["Job"] = facts["job"] + reason
+    rows |= {"Log": facts["log"], "Dashboard": facts["dashboard"], "Tunnel to it": facts["tunnel"]}
     verdict = facts["diagnostics"] or {}
     if verdict.get("worst_rhat") and facts["chains"] > 1:
         rows["Worst R-hat"] = f"{verdict['worst_rhat']:.3f}"

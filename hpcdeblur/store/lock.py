@@ -1,50 +1,174 @@
-"""One writer at a time, by a lock that the system releases when its holder dies."""
+"""One writer at a time, on any file system that nodes share.
+
+A writer leaves a claim, and goes on only if it then finds no other live one. On the writer's own
+machine ``flock`` tells at once whether it lives. Elsewhere ``flock`` may be blind or missing, so
+the writer also touches its claim every few seconds, and a claim that lies still is dead.
+"""
 
 import fcntl
+import json
+import logging
+import os
+import random
+import socket
+import threading
 import time
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from hpcdeblur.errors import StoreError
 from hpcdeblur.store.records import writing
 
+logger = logging.getLogger(__name__)
+
+BEAT_SECONDS = 2.0
+LEASE_SECONDS = 60.0
+
+_own_claims: set[str] = set()
+
+
+class InUse(StoreError):
+    """Another process is the store's writer."""
+
 
 @contextmanager
-def writer_lock(root: Path) -> Iterator[None]:
-    path = _lock_file(root)
-    with writing(path):
-        path.parent.mkdir(exist_ok=True)
-        file = path.open("a")
-    with file:
-        # A `status` call holds the lock for an instant, which must not turn a driver away.
-        for _ in range(10):
-            if _try(file, fcntl.LOCK_EX):
-                break
-            time.sleep(0.05)
-        else:
-            raise StoreError(
-                f"{root} is in use by another driver. Wait for it, or end it with `hpcdeblur stop`."
+def writer_lock(root: Path, patience: float = 0.0) -> Iterator[None]:
+    """``patience`` is how many seconds to wait for a live writer to leave."""
+    deadline = time.monotonic() + patience
+    while True:
+        if (rival := _live_rival(root)) is None:
+            with _claim(root) as path:
+                if _claims(root) == [path]:
+                    yield
+                    return
+        elif time.monotonic() >= deadline:
+            raise InUse(
+                f"{root} is in use by another driver (process {rival.get('process', '?')} on "
+                f"{rival.get('host', '?')}). Wait for it, or end it with `hpcdeblur stop`."
             )
-        yield
+        # Two that came together have both withdrawn, and must not come together again.
+        time.sleep(random.SystemRandom().uniform(0.02, 0.3))
+
+
+def confirm_lock(root: Path) -> None:
+    """A driver that was suspended for longer than its lease may have been replaced."""
+    if not any(path.name in _own_claims for path in _claims(root)):
+        raise InUse(f"{root} was moved, or taken over by another driver. This one has stopped.")
 
 
 def is_locked(root: Path) -> bool:
+    for path in _claims(root):
+        lives = _verdict(root, path)
+        if lives is None and (beat := _last_beat(path)) is not None:
+            lives = time.time() - beat < LEASE_SECONDS
+        if lives:
+            return True
+    return False
+
+
+@contextmanager
+def _claim(root: Path) -> Iterator[Path]:
+    path = root.absolute() / "control" / f"writer-{uuid.uuid4().hex}"
+    draft, done = path.with_name(f".{path.name}.partial"), threading.Event()
+    with writing(path.parent):
+        path.parent.mkdir(exist_ok=True)
+        file = draft.open("wb", buffering=0)
     try:
-        with _lock_file(root).open() as file:
-            return not _try(file, fcntl.LOCK_SH)
-    except OSError:
+        facts = {"host": socket.gethostname(), "process": os.getpid(), "store": _identity(root)}
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            facts["flock_on"] = _machine()
+        with writing(path.parent):
+            file.write(json.dumps(facts).encode())
+            os.fsync(file.fileno())
+            draft.rename(path)
+        _own_claims.add(path.name)
+        threading.Thread(target=_beat, args=(path, done), daemon=True).start()
+        yield path
+    finally:
+        done.set()
+        _own_claims.discard(path.name)
+        for leftover in path, draft:
+            with suppress(OSError):
+                leftover.unlink()
+        file.close()
+
+
+def _beat(path: Path, done: threading.Event) -> None:
+    while not done.wait(BEAT_SECONDS):
+        with suppress(OSError):
+            os.utime(path)
+
+
+def _live_rival(root: Path) -> dict[str, Any] | None:
+    """Removes the claims of the dead on its way."""
+    for path in _claims(root):
+        lives = _verdict(root, path)
+        if _is_beating(path) if lives is None else lives:
+            return _read(path)
+        with writing(path):
+            path.unlink(missing_ok=True)
+    return None
+
+
+def _verdict(root: Path, path: Path) -> bool | None:
+    """Whether a claim's writer lives, or None if only its heartbeat can tell."""
+    facts = _read(path)
+    # A copy differs in both. A store that was moved, or is mounted elsewhere, differs in one.
+    if "store" in facts and not any(part in facts["store"] for part in _identity(root)):
         return False
+    if facts.get("flock_on") == _machine():
+        with suppress(OSError), path.open("rb") as file:
+            return _is_flocked(file)
+    return None
 
 
-def _lock_file(root: Path) -> Path:
-    return root / "control" / "lock"
-
-
-def _try(file: IO[str], mode: int) -> bool:
+def _is_flocked(file: IO[bytes]) -> bool:
     try:
-        fcntl.flock(file, mode | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
+        return True
+    return False
+
+
+def _is_beating(path: Path) -> bool:
+    """Clocks differ, so even a claim that looks old is watched for a few beats."""
+    if (first := _last_beat(path)) is None:
         return False
-    return True
+    wait = min(max(LEASE_SECONDS - (time.time() - first), 3 * BEAT_SECONDS), LEASE_SECONDS)
+    logger.info("Checking for up to %.0f s whether the last driver still runs.", wait)
+    deadline = time.monotonic() + wait
+    while (latest := _last_beat(path)) == first and time.monotonic() < deadline:
+        time.sleep(BEAT_SECONDS / 10)
+    return latest not in (first, None)
+
+
+def _last_beat(path: Path) -> float | None:
+    # Opening makes NFS ask the server, where a plain stat could answer from its cache.
+    with suppress(OSError), path.open("rb") as file:
+        return os.fstat(file.fileno()).st_mtime
+    with suppress(OSError):
+        return path.stat().st_mtime
+    return None
+
+
+def _claims(root: Path) -> list[Path]:
+    return list((root.absolute() / "control").glob("writer-*"))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+def _identity(root: Path) -> list[str | int]:
+    return [str(root.resolve()), root.stat().st_ino]
+
+
+def _machine() -> str:
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    return socket.gethostname() + (f" {boot.read_text().strip()}" if boot.exists() else "")

@@ -4,9 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from hpcdeblur.store.history import committed
+from hpcdeblur.store.job import ENDED, Job, Sighting, last_words, look_up
 from hpcdeblur.store.lock import is_locked
 from hpcdeblur.store.manifest import read_manifest
 from hpcdeblur.store.records import DamagedFile, read_record, write_record, writing
+
+_DIED = "The driver ended without warning. Continue with `hpcdeblur resume`."
+_DAMAGED = "The last checkpoint is damaged. Repair it with `hpcdeblur resume`."
 
 
 def read_control(root: Path) -> dict[str, Any]:
@@ -43,23 +47,27 @@ def clear_stop(root: Path) -> None:
         _stop_file(root).unlink(missing_ok=True)
 
 
-def read_status(root: Path) -> dict[str, Any]:
+def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
+    """``by_writer`` says that the lock is the caller's own, and so no sign of a driver."""
     settings = read_manifest(root)["settings"]
     # In this order, a driver that ends meanwhile is not taken for one that died.
-    was_live = is_locked(root)
+    was_live = not by_writer and is_locked(root)
     control, checkpoint = read_control(root), next(iter(committed(root)), {})
     done, target = checkpoint.get("draws", 0), samples_target(root)
     state, error = control.get("state", "stopped"), control.get("error")
-    if state == "running" and not (was_live or is_locked(root)):
-        state, error = (
-            "failed",
-            "The driver ended without warning. Continue with `hpcdeblur resume`.",
-        )
-    elif state == "complete" and done < target:
-        state, error = (
-            "failed",
-            "The last checkpoint is damaged. Repair it with `hpcdeblur resume`.",
-        )
+    job, waiting_for = driver_job(root, control), None
+    if state == "complete":
+        if done < target:
+            state, error = "failed", _DAMAGED
+    elif not (was_live and state == "running"):
+        seen = look_up(job) if job else None
+        # Asking SLURM takes time, in which a driver may have come, or come and gone.
+        if read_control(root) != control:
+            return read_status(root, by_writer)
+        if job and seen and _is_due(state, job, seen):
+            state, waiting_for = "queued", seen.reason if seen.state == "PENDING" else None
+        elif by_writer or not (was_live or is_locked(root)):
+            state, error = _without_driver(state, error, job, seen)
     is_running = state == "running"
     return {
         "state": state,
@@ -74,8 +82,39 @@ def read_status(root: Path) -> dict[str, Any]:
         "seconds_per_sweep": control.get("seconds_per_sweep"),
         "seconds_left": control.get("seconds_left") if is_running else None,
         "dashboard": control.get("dashboard") if is_running else None,
+        "tunnel": control.get("tunnel") if is_running else None,
+        "job": job and job["id"],
+        "log": job and job["log"],
+        "waiting_for": None if waiting_for == "None" else waiting_for,
         "diagnostics": checkpoint.get("diagnostics"),
     }
+
+
+def driver_job(root: Path, control: dict[str, Any]) -> Job | None:
+    job = control.get("job")
+    return job if job and job["store"] == str(root.resolve()) else None
+
+
+def _is_due(state: str, job: Job, seen: Sighting) -> bool:
+    """Whether the job has yet to take up the run, for the first time or after a requeue."""
+    is_requeued = seen.state == "PENDING" or seen.restarts > job["restarts"]
+    return seen.state not in ENDED and (state == "queued" or is_requeued)
+
+
+def _without_driver(
+    state: str, error: str | None, job: Job | None, seen: Sighting | None
+) -> tuple[str, str | None]:
+    """What the recorded state means, given that nobody holds the lock and no job is due."""
+    if state == "running":
+        return "failed", _DIED
+    if state != "queued":
+        return state, error
+    if job is None or (seen and seen.state == "CANCELLED"):
+        return "stopped", None
+    if seen is None:
+        return "queued", None
+    log = f" {last_words(Path(job['log']))}" if job["log"] else ""
+    return "failed", f"Job {job['id']} has ended, and did not take up the run.{log}"
 
 
 def _stop_file(root: Path) -> Path:

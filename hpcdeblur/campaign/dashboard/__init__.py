@@ -1,0 +1,1 @@
+"""The campaign page, among those of the Dask dashboard."""

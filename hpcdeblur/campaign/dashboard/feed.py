@@ -1,0 +1,89 @@
+"""The driver's side of the campaign page: one small message to the scheduler for each batch."""
+
+import getpass
+import logging
+import math
+import os
+import socket
+import time
+from collections import deque
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+from distributed import Client
+
+from hpcdeblur.campaign.crew import Crew
+from hpcdeblur.campaign.dashboard import page, thumbnails
+from hpcdeblur.campaign.progress import Snapshot
+from hpcdeblur.model.types import Array
+from hpcdeblur.store.layout import Store
+
+logger = logging.getLogger(__name__)
+
+_POINTS = 300
+_UNWATCHED_SECONDS = 60
+_TRACES = {
+    "iterations": "Solver iterations a block",
+    "misfit": "Misfit (χ² a pixel)",
+    "noise_sd": "Noise SD",
+    "prior_precision": "Prior precision",
+}
+
+
+class Feed:
+    def __init__(self, client: Client, store: Store) -> None:
+        self._client, self._settings = client, store.settings
+        self._timings: deque[tuple[int, float]] = deque(maxlen=_POINTS)
+        self._pictured, self._picture_seconds, self._is_watched = -math.inf, 0.0, False
+        host, port = client.run_on_scheduler(page.open_page, store.root.name)
+        self.tunnel = None
+        scheduler_host = urlsplit(client.scheduler_info()["address"]).hostname
+        self.link = (
+            f"http://{scheduler_host if host in ('0.0.0.0', '::') else host}:{port}/campaign"
+        )
+        logger.info("Dashboard: %s", self.link)
+        if host.startswith("127."):
+            self.tunnel = tunnel_command(host, port)
+            logger.info("From another machine, first: %s", self.tunnel)
+
+    def announce(self, stage: str) -> None:
+        self._post(stage=stage)
+
+    def report(
+        self, now: Snapshot, seconds: float, saved: int, traces: dict[str, Array], crew: Crew
+    ) -> None:
+        """``seconds`` is the time of a sweep in the last batch."""
+        self._timings.append((now.sweeps, seconds))
+        sweeps, times = np.array(self._timings).T
+        plots = {"Seconds a sweep": (sweeps, times[None])}
+        picked = np.linspace(0, now.sweeps - 1, min(now.sweeps, _POINTS)).astype(int)
+        probes = [name for name in traces if name.startswith("pixel")]
+        for name, title in (_TRACES | {name: name.capitalize() for name in probes[:2]}).items():
+            if name in ("iterations", "misfit", *probes) or self._settings.infer_precisions:
+                plots[title] = picked + 1, traces[name][:, picked]
+        self._post(
+            stage="Sampling" if now.sweeps >= now.burn_in else "Burn-in",
+            now=now,
+            saved=max(saved - now.burn_in, 0),
+            workers=len(crew.workers),
+            iterations=float(traces["iterations"][:, -1].mean()),
+            plots=plots,
+        )
+        pause = 50 * self._picture_seconds if self._is_watched else _UNWATCHED_SECONDS
+        if now.draws > 1 and time.monotonic() - self._pictured > pause:
+            started = time.monotonic()
+            parts = crew.on_each("thumbnails", thumbnails.pieces)
+            self._post(pictures=thumbnails.assemble(crew.target.tiling.blur.data_shape, parts))
+            self._pictured = time.monotonic()
+            self._picture_seconds = self._pictured - started
+
+    def _post(self, **news: Any) -> None:
+        self._is_watched = self._client.run_on_scheduler(page.post, news)
+
+
+def tunnel_command(host: str, port: int) -> str:
+    user, node = getpass.getuser(), socket.gethostname()
+    login = os.environ.get("SLURM_SUBMIT_HOST", node)
+    jump = "" if login.split(".")[0] == node.split(".")[0] else f"-J {user}@{login} "
+    return f"ssh -N -L {port}:{host}:{port} {jump}{user}@{node}"

@@ -1,0 +1,43 @@
+"""Small pictures of the first chain's mean and SD so far: every so-manyth pixel of each block."""
+
+import math
+
+import numpy as np
+
+from hpcdeblur.campaign.tasks import Share
+from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.sampling.moments import standard_deviation
+
+_SIDE = 256
+#: A corner in the thumbnails, and the mean and SD from there on, stacked.
+Piece = tuple[int, int, Array]
+
+
+def pieces(share: Share) -> list[Piece]:
+    """Runs on a worker, between sweeps, once there is a draw."""
+    target, found = share.target, []
+    step = _step(target.tiling.blur.data_shape)
+    for (chain, index), block in share.blocks.items():
+        if chain or block.moments is None or block.patch.reference is None:
+            continue
+        rows, columns = target.tiling.pixels(index)
+        picked = slice(-rows.start % step, None, step), slice(-columns.start % step, None, step)
+        draws, total = block.sweeps - target.burn_in, block.moments.total[picked]
+        mean = block.patch.reference[picked]
+        if not target.is_gaussian:
+            mean = mean + target.noise_sd * total / draws
+        sd = target.noise_sd * standard_deviation(total, block.moments.squares[picked], draws)
+        corner = math.ceil(rows.start / step), math.ceil(columns.start / step)
+        found.append((*corner, np.stack([mean, sd])))
+    return found
+
+
+def assemble(shape: Shape, parts: list[list[Piece]]) -> dict[str, Array]:
+    both = np.zeros((2, *(math.ceil(side / _step(shape)) for side in shape)))
+    for row, column, values in (piece for part in parts for piece in part):
+        both[:, row : row + values.shape[1], column : column + values.shape[2]] = values
+    return {"Mean": both[0], "SD": both[1]}
+
+
+def _step(shape: Shape) -> int:
+    return math.ceil(max(shape) / _SIDE)

@@ -1,0 +1,63 @@
+"""A Dask scheduler inside the driver, which talks only to those who hold this run's keys."""
+
+import logging
+import socket
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+
+from hpcdeblur.campaign.dashboard.dask_pages import load_on_first_visit
+from hpcdeblur.errors import ClusterError
+
+_CONFIG = {
+    # Tasks are pinned and results are small, so these chores only take time.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.low-level-log-length": 100,
+    # HTTP takes no keys, so it serves only pages that change nothing and lead nowhere else.
+    "distributed.scheduler.http.routes": [
+        f"distributed.http.{name}"
+        for name in ("scheduler.info", "scheduler.json", "health", "statics")
+    ],
+}
+
+
+@contextmanager
+def own_scheduler(
+    host: str = "127.0.0.1", port: int = 0, dashboard_address: str = "127.0.0.1:8787"
+) -> Iterator[tuple[Client, dict[str, Any]]]:
+    """Yields a client, and the part of the workers' order that lets them join."""
+    security = Security.temporary()
+    options = {"protocol": "tls://", "dashboard": False, "dashboard_address": dashboard_address}
+    with ExitStack() as stack:
+        with dask.config.set(_CONFIG), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            try:
+                address = socket.gethostbyname(host)
+                options |= {"host": address, "port": port, "security": security}
+                cluster = SpecCluster(
+                    scheduler={"cls": Scheduler, "options": options},
+                    security=security,
+                    silence_logs=logging.CRITICAL,
+                )
+            except (OSError, RuntimeError) as error:
+                raise ClusterError(
+                    f"The scheduler cannot listen on {host}: {error.__cause__ or error}. "
+                    "Check `interface` and `scheduler-options` in the cluster file."
+                ) from error
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        load_on_first_visit(cluster.scheduler)
+        names = "tls_ca_file", "tls_worker_cert", "tls_worker_key"
+        order = {
+            "scheduler": cluster.scheduler_address,
+            "keys": {name: getattr(security, name) for name in names},
+            # Without one, a worker listens on the address from which it reaches the scheduler.
+            "host": address if address.startswith("127.") else None,
+        }
+        yield client, order

@@ -1,0 +1,1 @@
+"""Campaigns under SLURM: cluster files, job scripts, worker jobs and requeueing."""
