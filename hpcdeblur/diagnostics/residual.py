@@ -134,7 +134,8 @@ def check_residual(
         warnings.append(
             f"{count} more than {_OUTLIER} noise SDs from the fit, the worst by "
             f"{sums.largest:.0f} at row {sums.largest_at[0]}, column {sums.largest_at[1]}. "
-            "A bad pixel leaves a ring in the mean: mask any with --mask-hot or --mask."
+            "The mean may ring there. Mask bad pixels with --mask-hot or --mask. On a bright "
+            "source, the noise may be larger than assumed, or the PSF inexact."
         )
     return ResidualCheck(
         1 - expected,

@@ -65,7 +65,7 @@ def iact_section(results: Results) -> dict[str, Any]:
     side = int(np.clip(np.sqrt(_IACT_VALUES / results.kept), 16, _IACT_SIDE))
     region = around(centre, side, results.settings.shape)
     maps = {window: open_field(results, name)[region] for name, window in IACT_WINDOWS.items()}
-    scale = Scale(0, float(np.ceil(max(3, *np.nanpercentile([*maps.values()], [99])))), "magma")
+    scale = Scale(0, float(np.ceil(max(3, *np.nanpercentile([*maps.values()], [99])))), "viridis")
     views = [
         {"window": window, "address": image_address(times, scale), "mean": np.nanmean(times)}
         for window, times in maps.items()

@@ -84,7 +84,7 @@ def summary_figure(data: Array, mean: Array, sd: Array) -> Figure:
     views = {
         "Blurred, noisy input": (data, scene),
         "Posterior mean": (mean, scene),
-        "Posterior SD": (sd, fitted_scale([sd], "viridis")),
+        "Posterior SD": (sd, fitted_scale([sd], "magma")),
     }
     for panel, (title, (image, scale)) in zip(figure.subplots(1, 3), views.items(), strict=True):
         shown = panel.imshow(image, cmap=scale.colours, vmin=scale.low, vmax=scale.high)

@@ -20,7 +20,7 @@ from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
 from hpcdeblur.store.status import read_status
 
-_CROP_SIDE = 128
+_CROP_SIDES = 48, 128
 _MOVIE_SIDE, _MOVIE_FRAMES = 160, 20
 _RESIDUAL_SCALE = Scale(-4, 4, "RdBu_r")
 _STATES = {
@@ -104,7 +104,7 @@ def _scales(images: dict[str, Array]) -> dict[str, Scale]:
     if "sd" in images:
         # From zero, or the scatter of a nearly constant SD would fill the range of colours.
         top = max(np.percentile(images["sd"], 99.9), 1.5 * np.median(images["sd"]))
-        scales["sd"] = Scale(0, float(top), "viridis")
+        scales["sd"] = Scale(0, float(top), "magma")
     return scales
 
 
@@ -137,8 +137,9 @@ def _crops(
     if overview.residual.count:
         places.append(("The largest residual", overview.residual.largest_at))
     crops: list[dict[str, Any]] = []
+    side = int(np.clip(max(store.settings.shape) // 4, *_CROP_SIDES))
     for title, centre in [*places, ("A corner of the frame", (0, 0))]:
-        region = sights.around(centre, _CROP_SIDE, store.settings.shape)
+        region = sights.around(centre, side, store.settings.shape)
         if all(crop["region"] != region for crop in crops):
             images = read_images(store, list(overview.images), region)
             own = scales | dict.fromkeys(("input", "mean"), _scales(images)["mean"])
