@@ -32,7 +32,8 @@ class Posterior:
 
     def pull_back(self, image: Array, increments: list[Array] | None = None) -> Array:
         """``λ Aᵀ W image + δ Dᵀ W increments``. Overwrites its arguments."""
-        image *= self.noise_precision
+        if self.noise_precision != 1:
+            image *= self.noise_precision
         if self.data_weights is not None:
             image *= self.data_weights
         scene = self.blur.adjoint(image)

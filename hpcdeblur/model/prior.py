@@ -46,6 +46,11 @@ class Prior:
         """The rank of ``L``: only Dirichlet edges say anything about the overall level."""
         return shape[0] * shape[1] - (self.edges != "dirichlet")
 
+    def shapes(self, shape: tuple[int, ...]) -> list[Shape]:
+        """The shapes of the increments of a scene."""
+        extra = {"free": -1, "periodic": 0, "dirichlet": 1}[self.edges]
+        return [(shape[0] + extra * abs(i), shape[1] + extra * abs(j)) for i, j in self.steps]
+
     def increments(self, scene: Array) -> list[Array]:
         """``D x``, one array for each direction."""
         return [self._difference(scene, step) for step in self.steps]

@@ -10,6 +10,9 @@ from hpcdeblur.sampling.streams import normal
 from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import SolveInfo, inner
 
+#: An error ``√(eᵀ H e)`` this small in the mean is not worth a solve.
+_NEGLIGIBLE = 5e-5
+
 
 def draw_window(
     rng: np.random.Generator,
@@ -55,7 +58,8 @@ def relax_window(
     rhs = -posterior.pull_back(
         posterior.blur.forward(scene) - data, posterior.prior.increments(scene)
     )[window]
-    step, info = solve(posterior, rhs, window, tolerance=1e-9, relative=2e-3, anchor=anchor)
+    tolerance = _NEGLIGIBLE / rhs.size**0.5
+    step, info = solve(posterior, rhs, window, tolerance=tolerance, relative=2e-3, anchor=anchor)
     scene[window] += step
     return info, abs(inner(rhs, step))
 
@@ -67,13 +71,20 @@ def _perturbed_increments(
     window: Region,
     offsets: list[Array] | None,
 ) -> list[Array]:
+    """The noise and offsets of the increments, less the increments of the pixels held fixed."""
     prior, increments = posterior.prior, []
-    for direction, held in enumerate(prior.increments(scene)):
-        weights = None if prior.weights is None else prior.weights[direction]
-        noise = _noise(rng, held.shape, posterior.prior_precision, weights)
-        noise -= held
+    for axis, shape in enumerate(prior.shapes(scene.shape)):
+        weights = None if prior.weights is None else prior.weights[axis]
+        noise = _noise(rng, shape, posterior.prior_precision, weights)
         if offsets is not None:
-            noise += offsets[direction]
+            noise += offsets[axis]
+        # The window is zero, so of the increments that touch it only those across its border count.
+        lines, pixels = noise.swapaxes(0, axis), scene.swapaxes(0, axis)
+        start, stop = window[axis].start, window[axis].stop
+        if start > 0:
+            lines[start - 1] += pixels[start - 1]
+        if stop < len(pixels):
+            lines[stop - 1] -= pixels[stop]
         increments.append(noise)
     return increments
 

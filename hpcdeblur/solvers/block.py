@@ -7,7 +7,7 @@ import numpy as np
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
+from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients, inner
 from hpcdeblur.solvers.holes import hole_correction
 from hpcdeblur.solvers.pieces import Span
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
@@ -15,7 +15,7 @@ from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver
 
 #: The root-mean-square error allowed in a solve, as a share of the posterior's own spread.
-TOLERANCE = 1e-4
+TOLERANCE = 2e-4
 
 _MAX_ITERATIONS = 3000
 _MAX_PASSES = 4
@@ -102,6 +102,8 @@ def _solve_by_passes(
         return posterior.apply(scene)[window]
 
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
+    if relative and holes is None and error < goal:
+        return np.zeros_like(rhs), SolveInfo(0, True)
     goal = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
     # Plain passes cost half as much as preconditioned iterations, and one is often enough.
@@ -109,9 +111,16 @@ def _solve_by_passes(
     while is_close and passes < _MAX_PASSES:
         left = residual.copy()
         step = solver.reduce(left)
-        if not posterior.is_stationary:
-            left = residual - apply(step)
-        passes, previous, error = passes + 1, error, solver.error(left)
+        passes, previous = passes + 1, error
+        if posterior.is_stationary:
+            error = solver.frame_error(left)
+        else:
+            # Missing data make every step fall short by much the same factor.
+            image = apply(step)
+            length = inner(residual, step) / (inner(step, image) or 1.0)
+            step *= length
+            left = residual - length * image
+            error = solver.error(left)
         if not error < max(previous, goal):
             break
         solution, residual = step if solution is None else solution + step, left
@@ -131,8 +140,14 @@ def _solve_by_passes(
 def _iterate(
     apply: Operator, rhs: Array, precondition: Operator, goal: float, relative: float
 ) -> tuple[Array, SolveInfo]:
+    # Its estimate lags behind the slowest modes, so aim lower.
     return conjugate_gradients(
-        apply, rhs, precondition, absolute=goal, relative=relative, max_iterations=_MAX_ITERATIONS
+        apply,
+        rhs,
+        precondition,
+        absolute=goal / 2,
+        relative=relative,
+        max_iterations=_MAX_ITERATIONS,
     )
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Region
+from hpcdeblur.model.regions import extent, grow, surround, whole
+from hpcdeblur.model.types import Array, Region, Shape
 from hpcdeblur.solvers.pieces import CORNER_MODES, Corner, Span, Strip, corner, strip
 from hpcdeblur.solvers.stencil import Stencil
 
@@ -63,11 +63,25 @@ class WindowSolver:
 
     def error(self, residual: Array) -> float:
         """Estimate ``√(eᵀ H e)`` after a pass, when the residual is away from the sides."""
-        spectrum = fourier.to_spectrum(residual, self.torus)
-        power = np.square(spectrum.real)
-        power += np.square(spectrum.imag)
-        power *= self._inverse
-        return math.sqrt(2 * power.sum(dtype=np.float64) / math.prod(self.torus))
+        return math.sqrt(_energy(residual, self._inverse, self.torus))
+
+    def frame_error(self, residual: Array) -> float:
+        """The same, more quickly, for what `reduce` leaves: that is zero far from the sides.
+
+        It is scaled as if the whole window were as wrong as its frame.
+        """
+        rows, columns = (
+            _strip_width(k) + reach
+            for k, reach in zip(self.kernel.shape, self.kernel.reach, strict=True)
+        )
+        if min(self.shape) < 5 * max(rows, columns):
+            return self.error(residual)
+        energy, pixels = 0.0, 0
+        for band in surround(whole(self.shape), grow(whole(self.shape), (-rows, -columns))):
+            torus = fourier.fast_shape(extent(band))
+            energy += _energy(residual[band], 1 / self.stencil.response(torus), torus)
+            pixels += math.prod(extent(band))
+        return math.sqrt(energy * residual.size / pixels)
 
     def circulant(self, residual: Array) -> Array:
         """The solve that ignores the sides."""
@@ -125,6 +139,14 @@ class WindowSolver:
                 factor = corner(kernel, *spans, self._factor_ratio, self.stencil.dtype)
                 pieces.append(_Piece(factor, (rows, columns), (down, across)))
         return pieces
+
+
+def _energy(residual: Array, inverse: Array, torus: Shape) -> float:
+    spectrum = fourier.to_spectrum(residual, torus)
+    power = np.square(spectrum.real)
+    power += np.square(spectrum.imag)
+    power *= inverse
+    return 2 * float(power.sum(axis=1).sum(dtype=np.float64)) / math.prod(torus)
 
 
 def _strip_width(psf_width: int) -> int:

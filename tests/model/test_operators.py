@@ -35,6 +35,7 @@ def test_increments_have_their_adjoint_in_all_four_directions(edges):
     rng = np.random.default_rng(0)
     prior, scene = Prior(edges, [np.ones(1)] * 4), rng.normal(size=(5, 7))
     increments = prior.increments(scene)
+    assert prior.shapes(scene.shape) == [values.shape for values in increments]
     probes = [rng.normal(size=values.shape) for values in increments]
     forward = sum(np.vdot(a, b) for a, b in zip(increments, probes, strict=True))
     assert np.vdot(scene, prior.add_adjoint(probes, np.zeros((5, 7)))) == pytest.approx(forward)

@@ -36,7 +36,7 @@ def check(posterior, window=None, **options):
     error = solution - truth
     assert info.converged
     # The stopping rule only estimates the error, so allow it a small factor.
-    assert np.sqrt(np.vdot(error, apply(error)) / truth.size) < 4 * TOLERANCE
+    assert np.sqrt(np.vdot(error, apply(error)) / truth.size) < 2 * TOLERANCE
     return info
 
 
@@ -57,6 +57,12 @@ def test_any_window_of_any_scene(seed):
 def test_one_pass_solves_interior_edge_and_corner_blocks(window, drift):
     posterior = Posterior(Blur(Kernel(moffat(17)), (150, 140)), Prior(), 1.0, 0.0025 * drift)
     assert check(posterior, window, anchor=0.0025).iterations == 1
+
+
+def test_a_large_window_that_needs_a_second_pass_gets_it():
+    psf = np.outer(*[np.exp(-(np.linspace(-3, 3, 17) ** 2) / 2)] * 2)
+    posterior = Posterior(Blur(Kernel(psf / psf.sum()), (300, 280)), Prior(), 1.0, 1e-4)
+    assert check(posterior).iterations > 1
 
 
 def test_a_psf_too_wide_for_dense_corners():
