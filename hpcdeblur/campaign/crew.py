@@ -117,7 +117,10 @@ class Crew:
         except KilledWorker as error:
             raise StateLost("A worker died.") from error
         finally:
-            gathering.cancel()
+            # Cancelling the gather itself would leave its helpers to fail aloud later.
+            if not gathering.done():
+                with contextlib.suppress(Exception):
+                    self.client.cancel(futures)
 
     def _check_workers(self) -> None:
         if lost := set(self.workers) - set(self.client.nthreads()):
