@@ -86,7 +86,7 @@ class Results:
 
     def scene(self, region: Region) -> Array:
         """The reference, in the scene's coordinates, which reach outside the frame."""
-        if not self.store.has_reference():
+        if not (self.record["sweeps"] or self.store.has_reference()):
             raise StoreError(f"{self.store.root} holds no result yet. Wait, or resume it.")
         return self.store.reference[region]
 
