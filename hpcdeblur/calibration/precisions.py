@@ -14,8 +14,8 @@ from hpcdeblur.calibration.periodogram import WindowedTile
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, Tile, read_tile, sample_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.fourier import first
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Boundary, Sliceable
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 
@@ -77,9 +77,9 @@ def estimate_precisions(
 def representative_tiles(data: Sliceable, noise_map: Sliceable | None, blur: Blur) -> list[Tile]:
     """The whole image where its exact likelihood is cheap, and a sample of tiles elsewhere."""
     if noise_map is None and math.prod(blur.data_shape) <= PIXEL_BUDGET:
-        whole = read_tile(data, None, first(blur.data_shape)) if is_diagonal(blur) else None
-        if whole is not None and np.ptp(whole.values) > 0:
-            return [whole]
+        image = read_tile(data, None, whole(blur.data_shape)) if is_diagonal(blur) else None
+        if image is not None and np.ptp(image.values) > 0:
+            return [image]
     return sample_tiles(data, noise_map, max(128, min(3 * max(blur.kernel.shape), 512)))
 
 

@@ -29,11 +29,6 @@ def filtered(image: Array, response: Array, shape: Shape, keep: Region) -> Array
     return from_spectrum(spectrum, shape, keep)
 
 
-def first(shape: tuple[int, ...]) -> Region:
-    """The region of this shape that starts at index zero."""
-    return slice(0, shape[0]), slice(0, shape[1])
-
-
 def second_difference(frequencies: Array) -> Array:
     """The response of the stencil (−1, 2, −1) at frequencies given in cycles per pixel."""
     return 4 * np.sin(np.pi * frequencies) ** 2

@@ -8,9 +8,10 @@ import numpy as np
 
 from hpcdeblur.calibration.tiles import Tile, sample_tiles
 from hpcdeblur.errors import InputError
-from hpcdeblur.model.fourier import fast_shape, first, laplacian_response
+from hpcdeblur.model.fourier import fast_shape, laplacian_response
 from hpcdeblur.model.kernel import transfer
 from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.geman_yang import Observation, Potential, sweep
 from hpcdeblur.restoration.problem import Problem, Progress
@@ -60,7 +61,7 @@ def mcmcml(problem: Problem, start: Potential, progress: Progress | None = None)
         # Constant tiles say nothing about roughness.
         return start
     observation = _on_tori(problem, tiles)
-    inside = first(tiles[0].values.shape)
+    inside = whole(tiles[0].values.shape)
     # The chains lag behind the strength, so a full Newton step would overshoot.
     gain = 0.4 / max(_sensitivity(problem, observation, observation.weights[inside]), 0.02)
 

@@ -1,7 +1,7 @@
 """A coarse-grid correction for large areas that carry little or no data.
 
 There ``H`` is the bare Laplacian, whose smooth modes are far softer than a preconditioner built
-for full data expects. They are solved for on a coarse grid, with ``AᵀW A`` lumped to its row sums.
+for full data expects. They are solved for on a coarse grid.
 """
 
 import math
@@ -16,6 +16,7 @@ from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator
 
 _MAX_NODES = 60_000
+_MAX_ENTRIES = 3_000_000
 
 
 # By the identity of the weights, for as long as they live: a block asks again in every sweep.
@@ -48,9 +49,10 @@ def _build(
     width = max(2, int(math.sqrt(1 / np.square(kernel).sum()) / 2))
     if poor.sum() < width**2 or not ndimage.minimum_filter(poor, width).any():
         return None
-    coverage = np.maximum(blur.adjoint(weights.astype(np.float64))[window], 0)
-    hole = coverage < 0.7 * typical
-    spacing = max(1, width // 2, math.ceil(math.sqrt(hole.sum() / _MAX_NODES)))
+    coverage = np.maximum(blur.adjoint(weights.astype(np.float64))[window], 0) / typical
+    hole = coverage < 0.7
+    spacing = max(width // 2, math.ceil(math.sqrt(hole.sum() / _MAX_NODES)), 1)
+    spacing += spacing % 2 if spacing > 1 else 0
     down, across = (_interpolation(size, spacing) for size in hole.shape)
     nodes = np.flatnonzero(down.T @ hole.astype(np.float32) @ across)
     if not nodes.size:
@@ -58,10 +60,11 @@ def _build(
     ends = [(p.start > 0, p.stop < n) for p, n in zip(window, blur.shape, strict=True)]
     roughness = sparse.kron(_stiffness(down, ends[0]), across.T @ across)
     roughness += sparse.kron(down.T @ down, _stiffness(across, ends[1]))
-    mass = sparse.diags_array((down.T @ coverage @ across).ravel())
-    matrix = mass / typical + ratio * roughness
+    seen = down.T @ coverage @ across
+    data = _data_term(blur, weights / typical, window, spacing, nodes, seen)
+    matrix = data + ratio * sparse.csr_array(roughness)[nodes][:, nodes]
     factor = splu(
-        sparse.csr_array(matrix)[nodes][:, nodes].tocsc(),
+        matrix.tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         options={"SymmetricMode": True, "DiagPivotThresh": 0},
     )
@@ -74,10 +77,53 @@ def _build(
     return correct
 
 
+def _data_term(
+    blur: Blur, weights: Array, window: Region, spacing: int, nodes: Array, seen: Array
+) -> sparse.sparray:
+    """``AᵀW A`` between the nodes' tent functions, summed over cells of half a spacing.
+
+    Where that would be too large, or the border is not a plain cut, it is lumped to its row sums
+    ``seen``. That is too stiff along a hole's rim, and takes about five times the iterations.
+    """
+    cell, tent = max(spacing // 2, 1), 1 - np.abs(np.arange(1 - spacing, spacing)) / spacing
+    blurred = np.pad(blur.kernel.values, spacing - 1)
+    for axis in 0, 1:
+        blurred = ndimage.convolve1d(blurred, tent, axis, mode="constant")
+    # Datum i sees the tent of node n through blurred[i + shift − n · spacing].
+    shifts = [
+        k - 2 + spacing - p.start + cell // 2
+        for k, p in zip(blur.kernel.shape, window, strict=True)
+    ]
+    stamp = blurred[shifts[0] % cell :: cell, shifts[1] % cell :: cell]
+    rim = np.flatnonzero(seen.flat[nodes] > 1e-9)
+    if blur.boundary != "extended" or rim.size * stamp.size > _MAX_ENTRIES:
+        return sparse.diags_array(seen.flat[nodes])
+    for axis in 0, 1:
+        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], cell), axis)
+    # A border of empty cells takes whatever falls outside the data.
+    roots = np.pad(np.sqrt(weights), 1)
+    rows, columns = (
+        np.clip((at * (spacing // cell) - shift // cell)[:, None] + within.ravel() + 1, 0, n - 1)
+        for at, shift, within, n in zip(
+            np.unravel_index(nodes[rim], seen.shape),
+            shifts,
+            np.indices(stamp.shape),
+            roots.shape,
+            strict=True,
+        )
+    )
+    entries = (roots[rows, columns] * stamp.ravel()).ravel()
+    places = np.repeat(rim, stamp.size), (rows * roots.shape[1] + columns).ravel()
+    images = sparse.csr_array((entries, places), shape=(len(nodes), roots.size))
+    images.eliminate_zeros()
+    # A trace of the lumped term keeps the sum definite whatever the cells miss.
+    return images @ images.T + sparse.diags_array(1e-6 * seen.flat[nodes])
+
+
 def _interpolation(size: int, spacing: int) -> sparse.csr_array:
-    """Linear interpolation from evenly spread nodes, the first and last on the end pixels."""
+    """Linear interpolation from nodes this far apart, the first of them on the first pixel."""
     count = math.ceil((size - 1) / spacing) + 1
-    distance = np.abs(np.linspace(0, count - 1, size)[:, None] - np.arange(count))
+    distance = np.abs(np.arange(size)[:, None] / spacing - np.arange(count))
     return sparse.csr_array(np.maximum(1 - distance, 0))
 
 

@@ -82,7 +82,7 @@ def test_weights_under_every_boundary(boundary):
 def test_masked_corners_take_few_iterations():
     inside = np.hypot(*(np.indices((180, 180)) - 90)) < 85
     posterior = Posterior(Blur(Kernel(moffat(17)), (180, 180)), Prior(), 1, 0.0025, 1.0 * inside)
-    assert check(posterior).iterations < 80
+    assert check(posterior).iterations < 25
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
