@@ -2,20 +2,24 @@
 
 import logging
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Literal, get_args
 
 from hpcdeblur import io
+from hpcdeblur.api.priors import FittedPrior, fit_adaptive, fit_edge, plan_weights
 from hpcdeblur.api.restore_options import check_choice, check_count, check_positive
-from hpcdeblur.calibration.precisions import estimate_precisions
+from hpcdeblur.calibration.precisions import Precisions, estimate_precisions
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.types import Boundary
+from hpcdeblur.model.types import Boundary, Sliceable
+from hpcdeblur.sampling.target import Inputs
 from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
 from hpcdeblur.store.arrays import StoredArray
 from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store
@@ -41,6 +45,7 @@ class Options:
     prior_precision: float | None = None
     infer_precisions: bool = False
     prior: PriorName = "smooth"
+    edges: Source | None = None
     boundary: Boundary = "extended"
     chains: int | None = None
     burn_in: int | None = None
@@ -78,6 +83,13 @@ class Options:
             raise InputError("--until-rhat must be above 1, or no run could meet it. Try 1.05.")
         if self.noise_map is not None and self.noise_sd is not None:
             raise InputError("--noise-map and --noise-sd both give the noise. Use one of them.")
+        if self.edges is not None and self.prior != "adaptive":
+            raise InputError("--edges is for --prior adaptive. Add that, or leave it out.")
+        if self.infer_precisions and self.prior == "edge":
+            raise InputError(
+                "--infer-precisions needs a Gaussian prior, and --prior edge is not one. Leave it "
+                "out: the precisions are then estimated once, and held."
+            )
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,8 @@ class Plan:
     samples: int
     chains: int
     keep_every: int
+    #: For the adaptive prior, its weights or the method that will find them.
+    weights: str | list[Sliceable] | None
 
 
 def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
@@ -123,13 +137,16 @@ def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
         expected = min(samples, 200) if options.until_rhat else samples
         keep_every = min(math.ceil(expected * chains / room), expected)
     kept = chains * (samples // keep_every) if keep_every else 0
-    check_disk(root.absolute().parent, store_size(tiling, chains, kept))
-    return Plan(root, options, observation, tiling, int(samples), int(chains), int(keep_every))
+    weights = plan_weights(options.edges, tiling.blur) if options.prior == "adaptive" else None
+    check_disk(root.absolute().parent, store_size(tiling, chains, kept, prior=options.prior))
+    return Plan(
+        root, options, observation, tiling, int(samples), int(chains), int(keep_every), weights
+    )
 
 
 def create_store(plan: Plan) -> Store:
     """Copy the input, and estimate what was not given. On failure, nothing is left behind."""
-    options, observation, psf = plan.options, plan.observation, plan.tiling.blur.kernel.values
+    observation, psf = plan.observation, plan.tiling.blur.kernel.values
     with new_store(plan.root) as draft:
         observed, largest = copy_image(draft / "input", observation.data)
         if not observed:
@@ -138,27 +155,53 @@ def create_store(plan: Plan) -> Store:
         if observation.noise_map is not None:
             copy_image(draft / "noise_map", observation.noise_map)
             noise_map = StoredArray(draft / "noise_map")
-        noise_sd, prior_precision = estimate_precisions(
-            StoredArray(draft / "input"),
-            psf,
-            noise_map=noise_map,
-            noise_sd=options.noise_sd,
-            prior_precision=options.prior_precision,
-            boundary=options.boundary,
-        )
-        settings = _settings(plan, float(noise_sd), float(prior_precision), observed)
+        noise_sd, prior = _fit(plan, draft, Inputs(StoredArray(draft / "input"), noise_map))
+        settings = _settings(plan, noise_sd, prior, observed)
         _announce(settings)
         finish_store(draft, settings, psf, largest, dict(observation.metadata))
     return Store(plan.root)
 
 
-def _settings(plan: Plan, noise_sd: float, prior_precision: float, observed: int) -> Settings:
-    options, tiling = plan.options, plan.tiling
-    if not 1e-12 < prior_precision * noise_sd**2 < 1e12:
+def _fit(plan: Plan, draft: Path, inputs: Inputs) -> tuple[float, FittedPrior]:
+    """The noise SD and the prior. Every prior starts from the smooth one's fit."""
+    options, blur = plan.options, plan.tiling.blur
+    smooth = _fit_smooth(plan, inputs)
+    _check_units(smooth.noise_sd, options.prior_precision or smooth.prior_precision)
+    prior = FittedPrior(smooth.prior_precision)
+    if plan.weights is not None:
+        prior = fit_adaptive(draft, inputs, blur, plan.weights, smooth, options.prior_precision)
+    elif options.prior == "edge":
+        prior = fit_edge(inputs, blur, smooth)
+    return float(smooth.noise_sd), prior
+
+
+def _fit_smooth(plan: Plan, inputs: Inputs) -> Precisions:
+    estimate = partial(
+        estimate_precisions,
+        inputs.data,
+        plan.tiling.blur.kernel.values,
+        noise_map=inputs.noise_map,
+        noise_sd=plan.options.noise_sd,
+        boundary=plan.options.boundary,
+    )
+    if plan.weights is not None and plan.options.prior_precision is not None:
+        # That precision holds only where the weights are 1, so it is a last resort here.
+        with suppress(InputError):
+            return estimate()
+    return estimate(prior_precision=plan.options.prior_precision)
+
+
+def _check_units(noise_sd: float, prior_precision: float) -> None:
+    if not 1e-12 < prior_precision * noise_sd * noise_sd < 1e12:
         raise InputError(
             f"A noise SD of {noise_sd:.3g} and a prior precision of {prior_precision:.3g} cannot "
             "belong to one image. The SD is in the image's units, the precision in 1/units²."
         )
+
+
+def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) -> Settings:
+    options, tiling = plan.options, plan.tiling
+    burn_in = max(prior.burn_in, _default_burn_in(plan))
     given = {
         "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
         "prior_precision": options.prior_precision,
@@ -170,18 +213,21 @@ def _settings(plan: Plan, noise_sd: float, prior_precision: float, observed: int
         keep_every=plan.keep_every,
         checkpoint_every=options.checkpoint_every and int(options.checkpoint_every),
         noise_sd=noise_sd,
-        prior_precision=prior_precision,
+        prior_precision=float(prior.prior_precision),
         estimated=[name for name, value in given.items() if value is None],
         infer_precisions=bool(options.infer_precisions),
         prior=options.prior,
         boundary=options.boundary,
         chains=plan.chains,
-        burn_in=_default_burn_in(plan) if options.burn_in is None else int(options.burn_in),
+        burn_in=burn_in if options.burn_in is None else int(options.burn_in),
         until_rhat=options.until_rhat and float(options.until_rhat),
         block_size=[int(n) for n in tiling.size],
         overlap=[int(n) for n in tiling.overlap],
         observed_pixels=observed,
         has_noise_map=options.noise_map is not None,
+        edges="file" if isinstance(plan.weights, list) else plan.weights,
+        components=prior.components,
+        edge_pixels=prior.edge_pixels,
     )
 
 

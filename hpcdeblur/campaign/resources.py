@@ -22,6 +22,9 @@ def worker_memory(target: Target, keys: list[Key]) -> float:
     pixels = sum(math.prod(extent(tiling.pixels(index))) for _, index in keys)
     # Scene and residual, then weights and offsets. Reference, two sums and three draws.
     held = (8 + 12 * target.weighted + 8 * (not target.is_gaussian)) * sum(patches) + 36 * pixels
+    if target.components:
+        # The momenta, and the slopes and steps of the patch in hand.
+        held += 8 * sum(patches) + 28 * max(patches)
     return _WORKER_BYTES + _WORKSPACE_BYTES * max(patches) + held
 
 
@@ -37,12 +40,15 @@ def check_memory(target: Target, shares: list[list[Key]], limits: list[int | Non
             )
 
 
-def store_size(tiling: Tiling, chains: int, kept: int, draw_bytes: int = 4) -> float:
+def store_size(
+    tiling: Tiling, chains: int, kept: int, draw_bytes: int = 4, prior: str = "smooth"
+) -> float:
     pixels = math.prod(tiling.blur.data_shape)
     patches = sum(math.prod(extent(tiling.patch(index))) for index in tiling.blocks)
-    checkpoint = chains * (4 * patches + 20 * pixels)
-    # The input, the mean, SD and best draw, and the kept draws.
-    return (8 + (3 + kept) * draw_bytes) * pixels + 8 * patches + 2 * checkpoint
+    checkpoint = chains * ((12 if prior == "edge" else 4) * patches + 20 * pixels)
+    inputs = 16 if prior == "adaptive" else 8
+    # The input and any weights, the mean, SD and best draw, and the kept draws.
+    return (inputs + (3 + kept) * draw_bytes) * pixels + 8 * patches + 2 * checkpoint
 
 
 def check_disk(folder: Path, needed: float) -> None:

@@ -46,6 +46,10 @@ def run(
     prior: Annotated[
         Literal["smooth", "adaptive", "edge"], Option(help="The prior on the sharp image.")
     ] = "smooth",
+    edges: Annotated[
+        str | None,
+        Option(metavar="depa|tv|FILE", help="The edge map of --prior adaptive. [default: depa]"),
+    ] = None,
     boundary: options.Boundary = "extended",
     chains: Annotated[
         int | None, Option(metavar="C", help="[default: 1, or 4 with --until-rhat]")

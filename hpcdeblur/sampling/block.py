@@ -15,6 +15,8 @@ import numpy as np
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region
+from hpcdeblur.sampling.edge import draw_edges, first_momenta, sharpen_window
+from hpcdeblur.sampling.mean import SMOOTH_SWEEPS
 from hpcdeblur.sampling.moments import Moments
 from hpcdeblur.sampling.precisions import Quadratic
 from hpcdeblur.sampling.streams import stream
@@ -43,6 +45,8 @@ class Block:
     scene: Array
     moments: Moments | None
     sweeps: int = 0
+    #: The rest of the state under the edge prior. See `hpcdeblur.sampling.edge`.
+    momenta: Array | None = None
     #: Called with the block, the draw's number and its deviation on the block's pixels.
     on_draw: Callable[["Block", int, Array], None] | None = None
     inbox: list[Halo] = field(default_factory=list)
@@ -81,7 +85,9 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
         return Block(target, chain, index, patch, guess, None)
     level = (-1) ** chain * min(chain, 2) / target.ratio**0.5
     moments = Moments.empty(extent(target.tiling.pixels(index)))
-    return Block(target, chain, index, patch, np.full(shape, level, np.float32), moments)
+    scene = np.full(shape, level, np.float32)
+    momenta = first_momenta(patch) if target.components else None
+    return Block(target, chain, index, patch, scene, moments, momenta=momenta)
 
 
 def advance(block: Block, summary: Summary) -> tuple[Tally, dict[Index, Halo]]:
@@ -124,6 +130,9 @@ def _read_inbox(block: Block, before_sweep: int) -> None:
 def _update(block: Block, summary: Summary) -> Tally:
     target, patch, window = block.target, block.patch, block.geometry.window
     precisions = summary.noise_precision, summary.prior_precision
+    if target.noiseless and target.components and block.sweeps >= SMOOTH_SWEEPS:
+        info, energy = sharpen_window(target.mixture, patch, block.scene, window)
+        return Tally(info, *precisions, step_energy=energy)
     if target.noiseless:
         info, energy = relax_window(patch.posterior, block.scene, window, patch.data, target.ratio)
         return Tally(info, *precisions, step_energy=energy)
@@ -134,8 +143,11 @@ def _update(block: Block, summary: Summary) -> Tally:
     posterior = replace(
         patch.posterior, noise_precision=precisions[0], prior_precision=precisions[1]
     )
-    data = None if target.is_gaussian else patch.data
-    info = draw_window(rng, posterior, block.scene, window, data, patch.offsets, target.ratio)
+    if block.momenta is not None:
+        info = draw_edges(rng, target.mixture, patch, block.scene, block.momenta, window)
+    else:
+        data = None if target.is_gaussian else patch.data
+        info = draw_window(rng, posterior, block.scene, window, data, patch.offsets, target.ratio)
     return Tally(info, *precisions, *_sums(block, posterior))
 
 

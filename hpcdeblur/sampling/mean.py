@@ -11,6 +11,8 @@ from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
 #: The bound on ``√(eᵀ H e)``, and so on the error of any pixel as a share of its SD.
 _ACCURACY = 0.01
 _PATIENCE = 25
+#: Under the edge prior, so many sweeps towards the smooth mean, and then so many towards a mode.
+SMOOTH_SWEEPS, _SHARPENING_SWEEPS = 2, 10
 
 
 def mean_target(target: Target) -> Target:
@@ -33,6 +35,13 @@ def mean_target(target: Target) -> Target:
         )
         tiling = Tiling(blur, tiling.size, (rows, columns))
     return replace(target, tiling=tiling, noiseless=True, infer_precisions=False)
+
+
+def is_solved(target: Target, steps: list[float]) -> bool:
+    """Under the edge prior the reference is only the chain's start, and need not converge."""
+    if target.components:
+        return len(steps) >= SMOOTH_SWEEPS + _SHARPENING_SWEEPS
+    return has_converged(steps)
 
 
 def has_converged(steps: list[float]) -> bool:

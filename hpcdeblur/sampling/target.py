@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.prior import EDGES, Prior
 from hpcdeblur.model.regions import within
@@ -36,6 +37,10 @@ class Target:
     #: Whether some data or increments have weights of their own.
     weighted: bool = False
     noiseless: bool = False
+    #: How many Gaussians the edge prior mixes, or 0 for a Gaussian prior.
+    components: int = 0
+    #: Pixels on strong edges, to be traced beside the usual probes.
+    edge_pixels: tuple[Index, ...] = ()
 
     @property
     def ratio(self) -> float:
@@ -44,11 +49,16 @@ class Target:
     @property
     def is_gaussian(self) -> bool:
         """If so, the reference is the mean, and the deviation has mean zero."""
-        return not self.infer_precisions
+        return not (self.infer_precisions or self.components)
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        return Mixture(self.ratio, self.components)
 
     @cached_property
     def is_spectral(self) -> bool:
-        return not (self.weighted or self.noiseless) and is_diagonal(self.tiling.blur)
+        is_plain = not (self.weighted or self.noiseless or self.components)
+        return is_plain and is_diagonal(self.tiling.blur)
 
     @property
     def redraws_precisions(self) -> bool:
@@ -79,7 +89,7 @@ class Target:
         if len(self.tiling.blocks) > 1:
             seams = (row, inside[1]), (inside[0], column), (row, column)
             probes |= {f"pixel seam {n}": pixel for n, pixel in enumerate(seams, 1)}
-        return probes
+        return probes | {f"pixel edge {n}": pixel for n, pixel in enumerate(self.edge_pixels, 1)}
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import importlib.metadata
 import math
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property
@@ -17,10 +17,13 @@ from hpcdeblur._version import __version__
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.regions import extent, whole
 from hpcdeblur.model.types import Array, Shape, Sliceable
+from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.target import Inputs, Target
 from hpcdeblur.sampling.tiling import Tiling
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
+from hpcdeblur.store.history import checkpoint_path
 from hpcdeblur.store.manifest import FORMAT_VERSION, Settings, read_manifest
 from hpcdeblur.store.patches import Patches, create_patches
 from hpcdeblur.store.records import (
@@ -33,6 +36,7 @@ from hpcdeblur.store.records import (
 )
 
 _INPUT_CHUNK = 512
+_WEIGHTS = "prior/vertical", "prior/horizontal"
 
 
 class Store:
@@ -65,12 +69,14 @@ class Store:
             settings.burn_in,
             settings.infer_precisions,
             weighted=is_masked or settings.has_noise_map or settings.prior == "adaptive",
+            components=settings.components,
+            edge_pixels=tuple((i, j) for i, j in settings.edge_pixels),
         )
 
     def inputs(self, with_reference: bool) -> Inputs:
         weights = None
         if self.settings.prior == "adaptive":
-            weights = [self.array(f"prior/{name}") for name in ("vertical", "horizontal")]
+            weights = [self.array(name) for name in _WEIGHTS]
         return Inputs(
             self.array("input"),
             self.array("noise_map") if self.settings.has_noise_map else None,
@@ -95,6 +101,35 @@ class Store:
 
     def commit_reference(self) -> None:
         write_record(self.root / "reference", {"solved": True})
+
+    def begin_momenta(self, sweeps: int) -> None:
+        """Make room in a checkpoint for the rest of the edge prior's state: a chunk a block."""
+        tiling = self.target.tiling
+        # Under the zero boundary, increments also start from the pixels just outside the scene.
+        largest = (np.max([extent(tiling.patch(i)) for i in tiling.blocks], axis=0) + 1).tolist()
+        create_array(
+            checkpoint_path(self.root, sweeps) / "momenta",
+            (self.settings.chains, *tiling.counts, 2, *largest),
+            (1, 1, 1, 2, *largest),
+            np.float32,
+            ("chain", "block_y", "block_x", "direction", "slope_y", "slope_x"),
+        )
+
+    def save_momenta(self, blocks: Iterable[Block]) -> None:
+        files = []
+        for block in blocks:
+            assert block.momenta is not None
+            array = StoredArray(checkpoint_path(self.root, block.sweeps) / "momenta")
+            chunk = np.zeros(array.shape[3:], np.float32)
+            chunk[:, *whole(block.momenta.shape[1:])] = block.momenta
+            files += array.write((block.chain, *block.index), chunk)
+        flush(files)
+
+    def restore_momenta(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            assert block.momenta is not None
+            array = StoredArray(checkpoint_path(self.root, block.sweeps) / "momenta")
+            block.momenta[:] = array[block.chain, *block.index, :, *whole(block.momenta.shape[1:])]
 
     def consolidate(self) -> None:
         """List the top-level arrays in the root's metadata, where xarray looks first."""
@@ -141,11 +176,11 @@ def new_store(root: Path) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def copy_image(path: Path, image: Sliceable) -> tuple[int, float]:
+def copy_image(path: Path, image: Sliceable, axes: Sequence[str] = "yx") -> tuple[int, float]:
     """Copy a band at a time. Returns the count of finite pixels, and their largest size."""
     rows, columns = image.shape
     chunks = min(rows, _INPUT_CHUNK), min(columns, _INPUT_CHUNK)
-    array = create_array(path, image.shape, chunks, np.result_type(image.dtype, np.float32), "yx")
+    array = create_array(path, image.shape, chunks, np.result_type(image.dtype, np.float32), axes)
     finite, largest, files = 0, 0.0, []
     for start in range(0, rows, chunks[0]):
         band = slice(start, min(start + chunks[0], rows)), slice(0, columns)
@@ -156,6 +191,14 @@ def copy_image(path: Path, image: Sliceable) -> tuple[int, float]:
         files += array.write(band, values)
     flush(files)
     return finite, largest
+
+
+def write_weights(draft: Path, weights: Sequence[Sliceable]) -> list[StoredArray]:
+    """Store the adaptive prior's weights of the vertical and the horizontal increments."""
+    write_record(draft / "prior", {})
+    for name, values in zip(_WEIGHTS, weights, strict=True):
+        copy_image(draft / name, values, (f"{Path(name).name}_y", f"{Path(name).name}_x"))
+    return [StoredArray(draft / name) for name in _WEIGHTS]
 
 
 def finish_store(

@@ -1,7 +1,7 @@
 """The root record of a store: its format version, and the settings that never change."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -34,6 +34,11 @@ class Settings:
     overlap: list[int]
     observed_pixels: int
     has_noise_map: bool
+    #: Where the adaptive prior's weights came from: ``depa``, ``tv`` or ``file``.
+    edges: str | None = None
+    #: How many Gaussians the edge prior mixes, and the pixels on edges that are traced.
+    components: int = 0
+    edge_pixels: list[list[int]] = field(default_factory=list)
 
     def kept(self, draws: int) -> int:
         """How many draws are kept, of all chains together, once each has made so many."""

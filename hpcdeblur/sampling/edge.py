@@ -1,0 +1,132 @@
+"""The block update under the edge prior.
+
+Each Gaussian of the mixture is the narrowest one, spread by a Gaussian *offset* (Geman and Yang,
+1995). Given the offsets the posterior is Gaussian and its precision is stationary, so the smooth
+prior's solver draws the window.
+
+Alternating plainly between the two is a random walk in steps of the narrowest width, which is
+slow to move an edge. So both draws are over-relaxed (Adler, 1981): each lands on the far side of
+its conditional mean, and an edge that has begun to move keeps going. The offsets, standardised by
+their conditional law, carry that *momentum* from sweep to sweep. Under the target they are white
+noise and independent of the scene, so each block may keep its own and need not exchange them.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcdeblur.model.mixture import Mixture, paired, unpaired
+from hpcdeblur.model.types import Array, Region
+from hpcdeblur.sampling.streams import normal
+from hpcdeblur.sampling.target import Patch
+from hpcdeblur.sampling.update import draw_window
+from hpcdeblur.solvers.cg import SolveInfo, inner
+from hpcdeblur.solvers.weighted import solve_weighted
+
+#: The correlation, negated, of each draw with the one before, given everything else. Nearer to 1
+#: edges move faster, but the SD of flat areas settles more slowly.
+SCENE_RELAXATION, OFFSET_RELAXATION = 0.8, 0.97
+
+# Small enough for the temporaries to stay in the cache.
+_BATCH = 16384
+# The weights will change again, so an exact solve would be wasted.
+_SHARPENING_STEPS = 8
+
+
+def sharpen_window(
+    mixture: Mixture, patch: Patch, scene: Array, window: Region
+) -> tuple[SolveInfo, float]:
+    """Move the window towards a mode, by a step of reweighted least squares.
+
+    Also returns ``sᵀ H s`` for the step ``s``.
+    """
+    blur, prior = patch.posterior.blur, patch.posterior.prior
+    increments = [values.astype(np.float32) for values in prior.increments(scene)]
+    weights = mixture.weights(np.square(paired(prior, increments)).sum(axis=0))
+    prior = replace(prior, weights=unpaired(prior, np.broadcast_to(weights, (2, *weights.shape))))
+    posterior = replace(patch.posterior, prior=prior, prior_precision=mixture.core_precision)
+    rhs = posterior.pull_back((blur.forward(scene) - patch.data).astype(np.float32), increments)
+    free = np.zeros(scene.shape, bool)
+    free[window] = True
+    step, info = solve_weighted(posterior, rhs, free, max_iterations=_SHARPENING_STEPS)
+    scene -= step
+    return SolveInfo(info.iterations, True), abs(inner(rhs, step))
+
+
+def first_momenta(patch: Patch) -> Array:
+    assert patch.offsets is not None
+    return np.zeros_like(paired(patch.posterior.prior, patch.offsets))
+
+
+def draw_edges(
+    rng: np.random.Generator,
+    mixture: Mixture,
+    patch: Patch,
+    scene: Array,
+    momenta: Array,
+    window: Region,
+) -> SolveInfo:
+    """Update ``scene[window]`` and ``momenta`` in place, leaving the posterior unchanged."""
+    assert patch.offsets is not None
+    prior = patch.posterior.prior
+    slopes = np.zeros_like(momenta)
+    for place, own, reference in zip(
+        unpaired(prior, slopes), prior.increments(scene), patch.offsets, strict=True
+    ):
+        np.subtract(own, reference, out=place)
+    gains = np.empty_like(momenta[0])
+    rows = max(_BATCH // gains.shape[1], 1)
+    for band in (slice(start, start + rows) for start in range(0, len(gains), rows)):
+        gains[band] = _draw_offsets(rng, mixture, slopes[:, band], momenta[:, band])
+    offsets = unpaired(prior, slopes)
+    for values, reference in zip(offsets, patch.offsets, strict=True):
+        values += reference
+
+    # A draw with less noise, stretched away from the old scene, is Adler's over-relaxed draw.
+    cooling = (1 + SCENE_RELAXATION) / (1 - SCENE_RELAXATION)
+    ratio = mixture.core_precision
+    posterior = replace(patch.posterior, noise_precision=cooling, prior_precision=cooling * ratio)
+    old = scene.copy()
+    info = draw_window(rng, posterior, scene, window, patch.data, offsets, ratio)
+    step = scene - old
+    step *= 1 + SCENE_RELAXATION
+    np.add(old, step, out=scene)
+
+    # The offsets have stayed, and their conditional means have moved with the scene.
+    for values, gain, change in zip(
+        unpaired(prior, momenta),
+        unpaired(prior, np.broadcast_to(gains, momenta.shape)),
+        prior.increments(step),
+        strict=True,
+    ):
+        change *= gain
+        values -= change
+    return info
+
+
+def _draw_offsets(
+    rng: np.random.Generator, mixture: Mixture, slopes: Array, momenta: Array
+) -> Array:
+    """Choose each pixel's Gaussian, turn its momenta round, and replace its slopes by offsets.
+
+    Returns the momentum lost for each unit by which an increment then grows.
+    """
+    bounds = mixture.terms(np.square(slopes[0]) + np.square(slopes[1]))
+    for k in range(1, len(bounds)):
+        bounds[k] += bounds[k - 1]
+    level = rng.random(bounds[0].shape, np.float32)
+    level *= bounds[-1] + 1
+
+    # Given the slope, an offset has the mean share · slope and the variance share · core².
+    core, shares = float(mixture.widths[0]), 1 - (mixture.widths[0] / mixture.widths) ** 2
+    root = np.zeros_like(level)
+    for bound, rise in zip(bounds, np.diff(np.sqrt(shares)).astype(np.float32), strict=True):
+        root += (level >= bound) * rise
+
+    momenta *= -OFFSET_RELAXATION
+    momenta += normal(rng, momenta.shape, math.sqrt(1 - OFFSET_RELAXATION**2))
+    slopes *= root
+    slopes += core * momenta
+    slopes *= root
+    return root / core
