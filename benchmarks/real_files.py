@@ -1,10 +1,12 @@
 """Check the file readers on real files, and measure their memory on a large image.
 
-    python benchmarks/real_files.py DATA_DIR        a few seconds
-    python benchmarks/real_files.py --size 13000    about a minute, and 0.7 GB of scratch space
+    python benchmarks/real_files.py DATA_DIR          a few seconds
+    python benchmarks/real_files.py DATA_DIR --run    about a minute
+    python benchmarks/real_files.py --size 13000      about a minute, and 0.7 GB of scratch space
 
 Every image under DATA_DIR must open equal to what its format's own library reads. Where an option
 is needed, the message must name it, and every frame, channel and array is then compared.
+With --run, each array's first frame and channel is sampled, and its exported input compared.
 """
 
 import argparse
@@ -17,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
+import hpcdeblur
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import channel_names, load_observation, open_image, write_image
 from hpcdeblur.io.lazy import LazyArray
@@ -65,7 +68,16 @@ def library_values(path, name):
     return zarr.open(path, mode="r")[name or "0"][...]
 
 
-def check(path, name=None):
+def exported_input(source, client, **options):
+    """What `export RUN input` writes, after a run of one draw."""
+    run = hpcdeblur.sample(source, "gaussian:1", samples=1, client=client, **options)
+    assert np.isfinite([run.mean, run.sd]).all()
+    with tempfile.TemporaryDirectory() as folder:
+        run.export("input", output := Path(folder, "input.npy"))
+        return np.load(output)
+
+
+def check(path, name=None, client=None):
     """Yield the option needed and whether the values are equal, for each array of a file."""
     source, option = f"{path}:{name}" if name else path, ""
     try:
@@ -74,10 +86,14 @@ def check(path, name=None):
         option = re.search("FILE:NAME|--frame|--channel", str(error))[0]
         if option == "FILE:NAME":
             for key in re.findall(r"(\S+) \(\d+×", str(error)):
-                yield from ((f"{option} {more}", equal) for more, equal in check(path, key))
+                for more, equal in check(path, key, client):
+                    yield f"{option} {more}", equal
             return
     expected = library_values(path, name).squeeze()
-    if option == "--frame":
+    if client is not None:
+        found = exported_input(source, client, **({option[2:]: 0} if option else {}))
+        expected = expected[0] if option == "--frame" else np.atleast_3d(expected)[..., 0]
+    elif option == "--frame":
         found = np.stack([open_image(source, frame=i)[:, :] for i in range(len(expected))])
     else:
         channels = channel_names(source) or [None]
@@ -86,16 +102,24 @@ def check(path, name=None):
     yield option, np.array_equal(found, expected, equal_nan=True)
 
 
-def check_folder(folder):
+def check_folder(folder, client=None):
     paths = sorted(path for path in folder.rglob("*") if path.suffix in ENDINGS)
     arrays = failures = 0
     for path in paths:
-        options, equal = zip(*check(path), strict=True)
+        options, equal = zip(*check(path, None, client), strict=True)
         arrays, failures = arrays + len(equal), failures + equal.count(False)
         verdict = "equal" if all(equal) else "DIFFERENT"
         print(f"{path.relative_to(folder)!s:55}{verdict:10}{options[0]}")
     print(f"{len(paths)} files, {arrays} arrays, {failures} different")
     return failures
+
+
+def run_folder(folder):
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **local) as client:
+        return check_folder(folder, client)
 
 
 def save_large(path, size):
@@ -140,10 +164,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path, metavar="DATA_DIR")
     parser.add_argument("--size", type=int, help="measure memory on an image of this side (Linux)")
+    parser.add_argument("--run", action="store_true", help="sample each image, and export it")
     arguments = parser.parse_args()
     if not (arguments.folder or arguments.size):
         parser.error("give DATA_DIR or --size")
     if arguments.size:
         measure_memory(arguments.size)
     if arguments.folder:
-        sys.exit(bool(check_folder(arguments.folder)))
+        sys.exit(bool((run_folder if arguments.run else check_folder)(arguments.folder)))

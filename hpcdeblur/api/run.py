@@ -17,7 +17,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import Source
 from hpcdeblur.model.types import Array, Region, Sliceable
 from hpcdeblur.report import measurements
-from hpcdeblur.report.fields import FIELDS, IACT_WINDOWS, TRACES, open_field
+from hpcdeblur.report.fields import FIELDS, IACT_WINDOWS, TRACES, Field, open_field
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
 from hpcdeblur.store.status import read_status
@@ -83,7 +83,10 @@ class Run:
         ``prior_precision``, ``iact_sokal`` and ``iact_wolff``.
         """
         _check_field(name, level)
-        return from_newest(self._store, lambda results: open_field(results, name, level))
+        values = from_newest(self._store, lambda results: open_field(results, name, level))
+        if isinstance(values, Field):
+            values.owner = self
+        return values
 
     def export(
         self,

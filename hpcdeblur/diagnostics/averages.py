@@ -73,7 +73,7 @@ class Line:
         return np.add(self.start, np.multiply.outer(distance, self.direction))
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        corners = self._across(np.array([0, self.points - 1]), np.array([0, self.width - 1]))
+        corners = self._across(np.array([0.0, self.points - 1.0]), np.array([0, self.width - 1.0]))
         return bool(((corners >= 0) & (corners <= np.subtract(shape, 1))).all())
 
     def average(self, read: Reader) -> Array:

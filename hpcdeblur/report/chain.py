@@ -19,6 +19,7 @@ FEWEST_FOR_IACT = 20
 
 _IACT_SIDE = 160
 _IACT_VALUES = 1 << 24
+_UNLISTED = "fits_cards", "estimated", "edge_pixels"
 _LABELS = {
     "misfit": "misfit, χ² a pixel",
     "noise_sd": "noise SD",
@@ -76,12 +77,14 @@ def iact_section(results: Results) -> dict[str, Any]:
 def setting_rows(store: Store) -> dict[str, Any]:
     """Every setting, with what is known of the image and the software."""
     settings, image = store.settings, store.manifest["image"]
-    rows = {name: value for name, value in image.items() if name != "fits_cards"}
-    rows |= {"psf_shape": store.target.tiling.blur.kernel.shape} | asdict(settings)
-    rows = {name.replace("_", " "): _plain(value) for name, value in rows.items()}
+    rows = image | {"psf_shape": store.target.tiling.blur.kernel.shape} | asdict(settings)
+    rows = {
+        name.replace("_", " "): _plain(value)
+        for name, value in rows.items()
+        if value is not None and name not in _UNLISTED
+    }
     for name in settings.estimated:
         rows[name.replace("_", " ")] += ", estimated from the image"
-    del rows["estimated"]
     versions = store.manifest["versions"].items()
     return rows | {"versions": ", ".join(f"{name} {version}" for name, version in versions)}
 
@@ -91,6 +94,4 @@ def _plain(value: Any) -> str:
         return " × ".join(map(_plain, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if value is None:
-        return "not set"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

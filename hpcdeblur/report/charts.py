@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.diagnostics.residual import BINS, ResidualCheck, ResidualSums
 from hpcdeblur.model.types import Array
-from hpcdeblur.report.pictures import data_address, fitted_scale
+from hpcdeblur.report.pictures import data_address, fitted_scale, sd_scale
 
 _BLUE, _ORANGE, _GREY = "#1f63b5", "#d9730d", "#7b8494"
 _WIDTH = 11
@@ -79,12 +79,12 @@ def traces_figure(traces: dict[str, Array]) -> Figure:
 
 
 def summary_figure(data: Array, mean: Array, sd: Array) -> Figure:
-    figure = Figure(figsize=(13, 4.9), dpi=110, layout="constrained")
+    figure = Figure(figsize=(13, 5.3), dpi=110, layout="constrained")
     scene = fitted_scale([data, mean])
     views = {
         "Blurred, noisy input": (data, scene),
         "Posterior mean": (mean, scene),
-        "Posterior SD": (sd, fitted_scale([sd], "magma")),
+        "Posterior SD": (sd, sd_scale(sd)),
     }
     for panel, (title, (image, scale)) in zip(figure.subplots(1, 3), views.items(), strict=True):
         shown = panel.imshow(image, cmap=scale.colours, vmin=scale.low, vmax=scale.high)

@@ -35,6 +35,9 @@ _SORTED_VALUES = 1 << 21
 class Field(LazyArray):
     """An array that is read when sliced. ``np.asarray`` reads all of it."""
 
+    #: Kept alive by the array, since a run without a named store is deleted with its last user.
+    owner: object = None
+
     def __len__(self) -> int:
         return self.shape[0]
 

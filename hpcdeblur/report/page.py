@@ -14,7 +14,7 @@ from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import chain, charts, measurements, sights
 from hpcdeblur.report.digits import number
-from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address
+from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
 from hpcdeblur.report.survey import Survey, available, read_images, survey
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
@@ -102,9 +102,7 @@ def _scales(images: dict[str, Array]) -> dict[str, Scale]:
     scene = fitted_scale(images[name] for name in ("input", "mean") if name in images)
     scales = {"input": scene, "mean": scene, "residual": _RESIDUAL_SCALE}
     if "sd" in images:
-        # From zero, or the scatter of a nearly constant SD would fill the range of colours.
-        top = max(np.percentile(images["sd"], 99.9), 1.5 * np.median(images["sd"]))
-        scales["sd"] = Scale(0, float(top), "magma")
+        scales["sd"] = sd_scale(images["sd"])
     return scales
 
 
@@ -116,7 +114,7 @@ def _scene_sections(
     lines, edges = requests.lines, requests.edges
     has_draws = results.kept >= measurements.FEWEST_KEPT
     if not (lines or edges):
-        lines = sights.lines_through(store, pixel)
+        lines = sights.lines_through(store, pixel, normal)
         edges = sights.line_across(store, pixel, normal) if has_draws else []
     sections: dict[str, Any] = {
         "crops": _crops(store, overview, scales, pixel),

@@ -55,17 +55,22 @@ class Scale:
         return [number(self.low + share * span, span / 2) for share in (0, middle, 1)]
 
 
-def fitted_scale(images: Iterable[Array], colours: str = "gray", tail: float = 0.1) -> Scale:
-    """One scale for several images, less ``tail`` per cent at either end."""
+def fitted_scale(images: Iterable[Array]) -> Scale:
+    """One grey scale for several images, which clips a thousandth of the values at either end."""
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     if not values.size:
-        return Scale(0, 1, colours)
-    low, middle, high = np.percentile(values, [tail, 50, 100 - tail]).tolist()
+        return Scale(0, 1)
+    low, middle, high = np.percentile(values, [0.1, 50, 99.9]).tolist()
     # A few bright sources on a dark sky would leave the rest of the picture black.
     is_sparse = (
         0 < 12 * (middle - low) < high - middle and np.mean(values > (low + high) / 2) < 0.02
     )
-    return Scale(low, high, colours, (high - low) / (middle - low) if is_sparse else 0.0)
+    return Scale(low, high, stretch=(high - low) / (middle - low) if is_sparse else 0.0)
+
+
+def sd_scale(sd: Array) -> Scale:
+    """From zero, or the scatter of a nearly constant SD would fill the range of colours."""
+    return Scale(0, float(max(np.percentile(sd, 99.9), 1.5 * np.median(sd))), "magma")
 
 
 def image_address(values: Array, scale: Scale) -> str:

@@ -47,9 +47,14 @@ def strongest_edge(store: Store, overview: Survey) -> tuple[Pixel, Array]:
     return (region[0].start + row, region[1].start + column), normal
 
 
-def lines_through(store: Store, pixel: Pixel) -> list[Line]:
-    """Along the pixel's row, and down its column."""
-    (row, column), (rows, columns) = pixel, around(pixel, _LINE_LENGTH, store.settings.shape)
+def lines_through(store: Store, pixel: Pixel, normal: Array) -> list[Line]:
+    """A row and a column. One crosses this edge, and the other passes through the centre."""
+    (row, column), shape = pixel, store.settings.shape
+    if abs(normal[1]) > abs(normal[0]):
+        column = shape[1] // 2
+    else:
+        row = shape[0] // 2
+    rows, columns = around(pixel, _LINE_LENGTH, shape)
     ends = (
         ((row, columns.start), (row, columns.stop - 1)),
         ((rows.start, column), (rows.stop - 1, column)),

@@ -1,3 +1,4 @@
+import gc
 import json
 import shutil
 
@@ -73,6 +74,12 @@ def test_too_few_draws_for_quantiles_give_normal_bounds_and_a_warning(inferred, 
     upper = inferred.field("upper", level=0.99)[:]
     np.testing.assert_allclose(upper, inferred.mean + 2.5758293 * inferred.sd, rtol=1e-6)
     assert "199 kept draws" in caplog.text
+
+
+def test_a_field_keeps_its_temporary_run(client):
+    draws = hpcdeblur.sample(DATA, PSF, samples=1, client=client, **GIVEN).samples
+    gc.collect()
+    assert np.isfinite(draws).all()
 
 
 def test_any_slice_is_that_of_the_whole(inferred):
