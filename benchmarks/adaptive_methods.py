@@ -20,7 +20,7 @@ from hpcdeblur.restoration.depa import depa
 from hpcdeblur.restoration.problem import make_problem
 from hpcdeblur.restoration.quality import asnr, psnr
 from hpcdeblur.restoration.rhea import rhea
-from hpcdeblur.restoration.smooth import smooth_scene
+from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.tikhonov import tikhonov
 from hpcdeblur.restoration.wavelets.subbands import subbands
 
@@ -70,7 +70,7 @@ def oracle(problem, scene):
     bands = subbands(problem, problem.ratio / 2, split=True)
     true = bands.analyse((scene - problem.offset) / problem.noise_sd)
     gains = {b: 1 - noise / (np.abs(true[b]) ** 2 + noise) for b, noise in bands.variances.items()}
-    rough = bands.analyse(smooth_scene(problem, problem.ratio / 2))
+    rough = bands.analyse(solve_scene(problem, problem.ratio / 2))
     return problem.result(bands.synthesise(rough, gains), {})
 
 

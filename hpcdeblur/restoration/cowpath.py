@@ -8,7 +8,7 @@ from scipy import ndimage
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
 from hpcdeblur.restoration.slopes import edge_strength
-from hpcdeblur.restoration.smooth import smooth_scene
+from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.wavelets.packets import Band
 from hpcdeblur.restoration.wavelets.subbands import Subbands, subbands
 
@@ -72,7 +72,7 @@ def shrink(problem: Problem, progress: Progress | None = None) -> Shrinkage:
 
 
 def _inverse(problem: Problem, data: Array) -> Array:
-    return smooth_scene(replace(problem, data=data), _REGULARISATION * problem.ratio)
+    return solve_scene(replace(problem, data=data), _REGULARISATION * problem.ratio)
 
 
 def _energy(values: Array) -> Array:

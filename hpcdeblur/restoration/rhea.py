@@ -12,7 +12,6 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
-from hpcdeblur.restoration.smooth import smooth_scene
 from hpcdeblur.restoration.solve import solve_scene
 
 #: The threshold as a share of the increments' SD under the smooth prior, which makes it unit-free.
@@ -63,7 +62,7 @@ def minimise(
     def weights_of(scene: Array) -> list[Array]:
         return [potential.weights(values) for values in problem.prior().increments(scene)]
 
-    scene = previous = smooth_scene(problem, problem.ratio)
+    scene = previous = solve_scene(problem, problem.ratio)
     for done in range(iterations):
         ahead = scene + max(done - 1, 0) / (done + 2) * (scene - previous)
         report = stage(progress, done / iterations, (done + 1) / iterations)

@@ -38,6 +38,9 @@ def solve_scene(
     ``steps`` iterations.
     """
     scene = problem.blur.extend(problem.data) if start is None else start.astype(np.float32)
+    if weights is None and problem.data_weights is not None:
+        # At this loose tolerance, the solver for weighted priors copes better with masks.
+        weights = [np.ones(shape, np.float32) for shape in problem.prior().shapes(scene.shape)]
     if weights is None:
         posterior = problem.posterior(ratio)
         gradient = _gradient(posterior, problem.data, scene)

@@ -16,7 +16,7 @@ from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.problem import Problem, make_problem
 from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.restoration.rhea import minimise, rhea
-from hpcdeblur.restoration.smooth import smooth_scene
+from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.wavelets.subbands import subbands
 
 each_method = pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def observe(shape, boundary="extended", noise_sd=0.02):
 
 
 def margin(method, problem, truth):
-    smooth = problem.result(smooth_scene(problem, problem.ratio), {})
+    smooth = problem.result(solve_scene(problem, problem.ratio), {})
     return psnr(method(problem).image, truth) - psnr(smooth.image, truth)
 
 
@@ -135,7 +135,7 @@ def test_predicted_subband_noise_matches_simulation(right_sd):
     weights = None if right_sd == 1 else noise_sd.astype(np.float32) ** -2
     problem = Problem(noise, Blur(Kernel(PSF), noise.shape, "periodic"), weights, 1.0, 0.01)
     bands = subbands(problem, 0.01, split=True)
-    coefficients = bands.analyse(smooth_scene(problem, 0.01))
+    coefficients = bands.analyse(solve_scene(problem, 0.01))
     for band, variance in bands.variances.items():
         level = len(band[0])
         relative = np.abs(coefficients[band]) ** 2 / variance
