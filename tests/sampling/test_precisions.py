@@ -4,6 +4,10 @@ from chains import FALSE_ALARM, NOISE_SD, PRIOR_PRECISION, make_target, run_chai
 from dense import blur_matrix, difference_matrix, scene_shape
 from scipy import linalg, stats
 
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.prior import Prior
+from hpcdeblur.sampling.prior_draws import draw_prior
 from hpcdeblur.sampling.streams import normal, quantiles, stream
 
 PSF = np.outer([1, 4, 1], [1, 4, 1]) / 36
@@ -111,3 +115,23 @@ def test_tabulated_quantiles_match_a_gamma_law(shape):
     levels = np.array([0.001, 0.05, 0.5, 0.95, 0.999])
     found = stats.gamma.cdf(shape * np.exp(np.interp(levels, *table)), shape)
     np.testing.assert_allclose(found, levels, atol=2e-4)
+
+
+@pytest.mark.parametrize(("boundary", "scenes"), [("reflect", 150), ("extended", 30)])
+def test_intervals_cover_scenes_drawn_from_the_prior(boundary, scenes):
+    shape, rng, covered = (24, 24), np.random.default_rng(7), []
+    blur = Blur(Kernel(PSF), shape, boundary)
+    for seed in range(scenes):
+        scene = draw_prior(Prior(), blur.shape, PRIOR_PRECISION, rng)
+        data = blur.forward(scene) + rng.normal(0, NOISE_SD, shape)
+        options = {"boundary": boundary, "infer_precisions": True, "seed": seed, "burn_in": 10}
+        chain = run_chain(make_target(data, PSF, **options), data, 99)
+        truths = NOISE_SD, PRIOR_PRECISION, scene[blur.frame]
+        draws = chain.traces["noise_sd"], chain.traces["prior_precision"], chain.draws
+        # Among 99 draws the truth has 100 equally likely ranks, and 90 of them count.
+        ranks = [(values < truth).sum(axis=0) for values, truth in zip(draws, truths, strict=True)]
+        covered.append([np.mean((rank >= 5) & (rank < 95)) for rank in ranks])
+    noise, prior, pixels = np.transpose(covered)
+    for hits in noise, prior:
+        assert stats.binomtest(int(hits.sum()), scenes, 0.9).pvalue > FALSE_ALARM
+    assert abs(pixels.mean() - 0.9) < stats.t.isf(FALSE_ALARM / 2, scenes - 1) * stats.sem(pixels)
