@@ -1,0 +1,100 @@
+"""The unit of cost, and a timed run of the command line."""
+
+import json
+import multiprocessing
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy import fft
+
+from hpcdeblur.model.scenes import (
+    REFERENCE_NOISE_SD,
+    REFERENCE_PRIOR_PRECISION,
+    radiograph,
+    reference_psf,
+)
+
+WORKERS = 2
+COMMAND = [sys.executable, "-m", "hpcdeblur"]
+GIVEN = {"noise_sd": REFERENCE_NOISE_SD, "prior_precision": REFERENCE_PRIOR_PRECISION}
+
+
+def unit() -> float:
+    """P: the median time of a 576×576 float32 FFT pair, with one process a worker at it."""
+    with multiprocessing.get_context("fork").Pool(WORKERS) as pool:
+        return float(np.median(np.concatenate(pool.map(_time_pairs, range(WORKERS)))))
+
+
+def _time_pairs(seed):
+    # Freeing a large array first stops the allocator from faulting in fresh pages each time.
+    np.ones(2 << 20).sum()
+    image = np.random.default_rng(seed).random((576, 576), np.float32)
+    times, end = [], time.perf_counter() + 0.7
+    while (start := time.perf_counter()) < end:
+        fft.irfft2(fft.rfft2(image))
+        times.append(time.perf_counter() - start)
+    return times
+
+
+@dataclass
+class Timing:
+    store: Path
+    size: int
+    unit: float
+    sweep: float
+    wall: float
+    driver_bytes: int
+    total_bytes: int
+
+    @property
+    def cost(self) -> float:
+        """FFT pairs for each 512×512 pixels of a sweep."""
+        return self.sweep * WORKERS / (self.size / 512) ** 2 / self.unit
+
+
+def problem(folder: Path, size: int, psf=None) -> tuple[Path, Path]:
+    """Files of the calibration target under this PSF, or the reference one."""
+    psf = reference_psf() if psf is None else psf
+    paths = folder / "image.npy", folder / "psf.npy"
+    np.save(paths[0], radiograph(size, psf, REFERENCE_NOISE_SD)[0])
+    np.save(paths[1], psf)
+    return paths
+
+
+def timed_run(files: tuple[Path, Path], **options) -> Timing:
+    """Run the command line, watching its memory, with P measured just before and after."""
+    store = files[0].with_name("run.zarr")
+    shutil.rmtree(store, ignore_errors=True)
+    words = [*COMMAND, "run", files[0], "--psf", files[1], "-o", store]
+    for name, value in {**GIVEN, "workers": WORKERS, **options}.items():
+        words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+    before, start, driver, total = unit(), time.perf_counter(), 0, 0
+    process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
+            driver, total = max(driver, sizes[0]), max(total, sum(sizes))
+        time.sleep(0.2)
+    wall = time.perf_counter() - start
+    if process.returncode:
+        raise RuntimeError(process.stderr.read())
+    status = json.loads(subprocess.check_output([*COMMAND, "status", store, "--json"]))
+    size = len(np.load(files[0], mmap_mode="r"))
+    return Timing(
+        store, size, (before + unit()) / 2, status["seconds_per_sweep"], wall, driver, total
+    )
+
+
+def table(title: str, header: str, rows) -> None:
+    """Print Markdown, a row as soon as it is measured."""
+    columns = header.split("|")
+    print(f"\n## {title}\n\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
