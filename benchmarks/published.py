@@ -80,7 +80,7 @@ def block_sizes():
     print(
         "2τ where four blocks meet: {:.2f} without overlap, {:.2f} with".format(*slowness.values())
     )
-    header = "Block|No overlap: s a sweep|s an independent draw|Overlap 16: s a sweep|s an independent draw"
+    header = "Block|No overlap: s a sweep|s a new draw|Overlap 16: s a sweep|s a new draw"
     table("Block size at 2048²", header, rows())
 
 

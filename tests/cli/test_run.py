@@ -20,7 +20,10 @@ from hpcdeblur.store.history import checkpoint_folders
 from hpcdeblur.store.status import read_status
 
 DATA, PSF = small_problem((44, 22))
-RUN = f"run image.npy --psf psf.npy -o run.zarr --noise-sd {NOISE_SD} --prior-precision {PRIOR_PRECISION}"
+RUN = (
+    "run image.npy --psf psf.npy -o run.zarr "
+    f"--noise-sd {NOISE_SD} --prior-precision {PRIOR_PRECISION}"
+)
 
 
 @pytest.fixture(autouse=True)
