@@ -101,6 +101,10 @@ def _solve_by_passes(
         scene[window] = values
         return posterior.apply(scene)[window]
 
+    weights = posterior.prior.weights
+    if weights is not None and solver.stencil.ratio > 10 * weights[0].min(initial=1):
+        # Edges then slow the iteration more than the sides do, and a pass cannot repay its cost.
+        return _iterate(apply, rhs, _sum(solver.circulant, holes), goal, relative)
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
     if relative and holes is None and error < goal:
         return np.zeros_like(rhs), SolveInfo(0, True)
