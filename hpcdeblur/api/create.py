@@ -129,7 +129,9 @@ def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
     )
     if options.boundary != "extended" and options.block_size is not None:
         logger.info("The %s boundary samples the image as one block.", options.boundary)
-    samples = options.samples or (2000 if options.until_rhat else 100)
+    # Under the edge prior, successive draws of an edge are much alike.
+    usual = 500 if options.prior == "edge" else 100
+    samples = options.samples or (2000 if options.until_rhat else usual)
     chains = options.chains or (4 if options.until_rhat else 1)
     keep_every = options.keep_every
     if keep_every is None:

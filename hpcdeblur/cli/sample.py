@@ -28,7 +28,7 @@ def run(
     psf: options.Psf,
     store: Annotated[Path, Option("--output", "-o", metavar="RUN.zarr", help="The store to make.")],
     samples: Annotated[
-        int | None, Option(metavar="N", help="Draws of each chain. [default: 100]")
+        int | None, Option(metavar="N", help="Draws a chain. [default: 100; edge: 500]")
     ] = None,
     seed: Annotated[int, Option(metavar="S", help="Fixes every random number.")] = 0,
     keep_every: Annotated[
