@@ -15,7 +15,7 @@ from hpcdeblur.api.run import Run
 from hpcdeblur.api.venue import Venue, choose_venue
 from hpcdeblur.campaign.lifecycle import drive
 from hpcdeblur.campaign.placement import useful_workers
-from hpcdeblur.campaign.slurm.requeue import own_job, requeueing
+from hpcdeblur.campaign.slurm.requeue import own_job
 from hpcdeblur.errors import ClusterError, InputError, StoreError
 from hpcdeblur.io import Source
 from hpcdeblur.model.types import Boundary
@@ -40,6 +40,7 @@ def sample(
     prior_precision: float | None = None,
     infer_precisions: bool = False,
     prior: PriorName = "smooth",
+    edges: Source | None = None,
     boundary: Boundary = "extended",
     chains: int | None = None,
     burn_in: int | None = None,
@@ -69,7 +70,8 @@ def sample(
     store
         The Zarr store to create. Without one, the run lasts as long as the returned object.
     samples
-        Draws of each chain, after the burn-in: 100, or at most 2,000 with ``until_rhat``.
+        Draws of each chain, after the burn-in: 100, 500 under the edge prior, or at most 2,000
+        with ``until_rhat``.
     seed
         One seed gives the same bits on any number of workers, however often a run is resumed.
     keep_every
@@ -82,6 +84,8 @@ def sample(
         Sample those two as well, starting from the values given or estimated.
     prior, boundary
         The prior on the scene, and what lies outside the frame.
+    edges
+        Where the adaptive prior lets go: ``"depa"`` (the default), ``"tv"`` or an edge map.
     chains, burn_in, until_rhat
         How many chains, how many sweeps each discards, and the R-hat at which to finish early.
     block_size, overlap
@@ -129,7 +133,7 @@ def resume(
     venue = choose_venue(workers, cluster, scheduler, client)
     opened = Store(Path(store).expanduser())
     root = opened.root
-    with requeueing(), writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
+    with writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
         target = target_after_checks(root, samples)
         with venue.pool(root, useful_workers(opened.target.tiling, opened.settings.chains)) as pool:
             drive(opened, pool, target)
@@ -155,14 +159,14 @@ def target_after_checks(root: Path, samples: int | None) -> int:
 def _start(image: Source, psf: Source, root: Path, options: Options, venue: Venue) -> Run:
     plan = plan_run(image, psf, root, options)
     # Workers start while the input is copied.
-    with requeueing(), venue.pool(root, useful_workers(plan.tiling, plan.chains)) as pool:
+    with venue.pool(root, useful_workers(plan.tiling, plan.chains)) as pool:
         store = create_store(plan)
-        with writer_lock(store.root):
-            try:
+        try:
+            with writer_lock(store.root):
                 drive(store, pool, plan.samples)
-            except (InputError, ClusterError):
-                # Nothing was computed, and the mended command should not trip over the store.
-                if not store.has_reference():
-                    shutil.rmtree(store.root)
-                raise
+        except (InputError, ClusterError):
+            # Nothing was computed, and the mended command should not trip over the store.
+            if not store.has_reference():
+                shutil.rmtree(store.root)
+            raise
     return Run(store.root)

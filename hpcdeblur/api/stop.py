@@ -21,7 +21,8 @@ from hpcdeblur.store.status import (
 
 logger = logging.getLogger(__name__)
 
-_RELEASE_SECONDS = 30
+_EXIT_SECONDS = 10
+_RELEASE_SECONDS = 45
 
 
 def stop(root: Path) -> None:
@@ -58,8 +59,10 @@ def _end_job(job: Job, is_due: bool) -> None:
             f"The run is queued as job {job['id']}, and SLURM does not answer here. "
             "Stop it from a login node."
         )
-    deadline = time.monotonic() + _RELEASE_SECONDS
-    while seen and seen.state not in ENDED and time.monotonic() < deadline:
-        commands.call("scancel", "--quiet", job["id"])
+    started = time.monotonic()
+    while seen and seen.state not in ENDED and time.monotonic() < started + _RELEASE_SECONDS:
+        # A job whose driver has just let go is about to end by itself.
+        if is_due or seen.state != "RUNNING" or time.monotonic() > started + _EXIT_SECONDS:
+            commands.call("scancel", "--quiet", job["id"])
         time.sleep(0.5)
         seen = look_up(job)

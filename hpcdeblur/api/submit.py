@@ -1,25 +1,26 @@
 """Handing a run to SLURM, with the driver itself as a batch job."""
 
 import shutil
+import time
 from contextlib import suppress
 from pathlib import Path
 
 from hpcdeblur.api.create import Options, create_store, plan_run
 from hpcdeblur.api.restore_options import check_count
 from hpcdeblur.api.sample import target_after_checks
-from hpcdeblur.campaign.placement import place, useful_workers
-from hpcdeblur.campaign.resources import check_memory
+from hpcdeblur.campaign.pools import check_room
 from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.campaign.slurm.config import Cluster
 from hpcdeblur.campaign.slurm.scripts import Scripts
-from hpcdeblur.errors import ClusterError, StoreError
+from hpcdeblur.errors import ClusterError
 from hpcdeblur.io import Source
-from hpcdeblur.sampling.target import Target
-from hpcdeblur.store.job import Job
+from hpcdeblur.store.job import Job, look_up
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
 from hpcdeblur.store.records import writing
 from hpcdeblur.store.status import update_control
+
+_REASON_SECONDS = 15
 
 
 def submit_new(
@@ -36,7 +37,7 @@ def submit_new(
         _rehearse(texts)
         store = create_store(plan)
         try:
-            _check_memory(store.target, plan.chains, cluster)
+            _check_memory(store, cluster)
             with writer_lock(store.root):
                 _queue(scripts, plan.samples)
         except BaseException:
@@ -49,7 +50,7 @@ def submit_again(root: Path, samples: int | None, cluster: Cluster, dry_run: boo
     """Continue a run, or extend it to ``samples`` draws. Returns the job scripts."""
     check_count(samples=samples)
     store, scripts = Store(root), Scripts(cluster, root.resolve())
-    _check_memory(store.target, store.settings.chains, cluster)
+    _check_memory(store, cluster)
     texts = _texts(scripts)
     if dry_run:
         target_after_checks(store.root, samples)
@@ -74,10 +75,20 @@ def _rehearse(texts: list[str]) -> None:
         commands.rehearse(text)
 
 
-def _check_memory(target: Target, chains: int, cluster: Cluster) -> None:
-    workers = min(cluster.jobs * cluster.workers_per_job, useful_workers(target.tiling, chains))
-    shares = place(target.tiling, chains, workers)
-    check_memory(target, shares, [cluster.worker_memory] * len(shares))
+def _check_memory(store: Store, cluster: Cluster) -> None:
+    workers = cluster.jobs * cluster.workers_per_job
+    check_room(store.target, store.settings.chains, workers, cluster.worker_memory)
+
+
+def _check_startable(job: Job) -> None:
+    # At first SLURM gives only this vague reason, for faults that pass and those that do not.
+    deadline = time.monotonic() + _REASON_SECONDS
+    while (seen := look_up(job)) and seen.reason == "PartitionConfig":
+        if time.monotonic() > deadline:
+            return
+        time.sleep(1)
+    if seen:
+        commands.check_reason(seen.reason)
 
 
 def _queue(scripts: Scripts, samples: int) -> None:
@@ -88,10 +99,11 @@ def _queue(scripts: Scripts, samples: int) -> None:
     log = str(scripts.log("driver", number))
     job = Job(id=number, name=scripts.driver_name, store=str(scripts.root), restarts=0, log=log)
     try:
+        _check_startable(job)
         update_control(
             scripts.root, state="queued", samples_target=samples, job=job, was_idle=False
         )
-    except (StoreError, KeyboardInterrupt):
+    except BaseException:
         with suppress(ClusterError):
             commands.call("scancel", number)
         raise

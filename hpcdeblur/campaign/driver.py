@@ -12,13 +12,13 @@ from hpcdeblur.campaign.crew import Crew
 from hpcdeblur.campaign.dashboard.feed import Feed
 from hpcdeblur.campaign.interrupts import Interrupts
 from hpcdeblur.campaign.placement import useful_workers
-from hpcdeblur.campaign.pools import Pool
+from hpcdeblur.campaign.pools import Pool, check_room
 from hpcdeblur.campaign.progress import Snapshot, progress_display
 from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.campaign.tasks import Outcome, StateLost
 from hpcdeblur.errors import ClusterError, InputError
-from hpcdeblur.sampling.mean import has_converged, mean_target
+from hpcdeblur.sampling.mean import is_solved, mean_target
 from hpcdeblur.sampling.summary import first_summary
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.store import checkpoints, results
@@ -32,6 +32,7 @@ from hpcdeblur.store.status import update_control
 logger = logging.getLogger(__name__)
 
 _MAX_LOSSES = 10
+#: Quick looks for workers, before the wait is worth a mention.
 _PATIENT_ATTEMPTS = 200
 
 
@@ -49,6 +50,8 @@ class Driver:
 
     def run(self) -> bool:
         """Returns whether the run is complete."""
+        if memory := self.pool.worker_memory:
+            check_room(self.store.target, self.settings.chains, self.pool.promised, memory)
         while True:
             try:
                 if not self.store.has_reference():
@@ -85,13 +88,16 @@ class Driver:
                     check_memory(target, crew.shares, self.pool.memory(crew.workers))
                     break
                 except InputError:
-                    if len(workers) >= (self.pool.promised or 0):
+                    if len(workers) >= self.pool.promised:
                         raise
             if attempt == _PATIENT_ATTEMPTS:
                 logger.info("Waiting for workers.")
-            self.feed.announce("Waiting for workers")
+                self.feed.announce("Waiting for workers")
+                update_control(self.store.root, waiting_for="workers")
             time.sleep(0.025 if attempt < _PATIENT_ATTEMPTS else 0.5)
         confirm_lock(self.store.root)
+        if attempt > _PATIENT_ATTEMPTS:
+            update_control(self.store.root, waiting_for=None)
         return crew
 
     def _solve_mean(self) -> None:
@@ -99,13 +105,14 @@ class Driver:
         self._crew(self.store.target, self.settings.chains)
         target = mean_target(self.store.target)
         steps: list[float] = []
-        logger.info("Solving for the mean.")
+        goal = "the start" if target.components else "the mean"
+        logger.info("Solving for %s.", goal)
         with self._crew(target, 1) as crew:
             crew.load(self.store, 0)
             summary = first_summary(target, 0)
-            while not has_converged(steps):
+            while not is_solved(target, steps):
                 self.interrupts.abandon_if_asked()
-                self.feed.announce(f"Solving for the mean, pass {len(steps) + 1}")
+                self.feed.announce(f"Solving for {goal}, pass {len(steps) + 1}")
                 [[(summary, row)]] = crew.sweep([summary], 1)
                 steps.append(row["step"])
                 logger.debug("Sweep %d moved the mean by %.3g.", len(steps), steps[-1])
@@ -122,12 +129,13 @@ class Driver:
             try:
                 position = checkpoints.read_position(self.store, record)
                 crew.load(self.store, position.sweeps)
+                if crew.target.components:
+                    crew.on_each("load", _restore_momenta)
                 break
             except DamagedFile as damage:
                 if not damage.path.is_relative_to(folder):
                     raise
                 logger.warning("%s is missing or damaged. Going back a checkpoint.", damage.path)
-                checkpoints.discard(folder)
         else:
             chains = range(self.settings.chains)
             position = Position([first_summary(crew.target, chain) for chain in chains], {})
@@ -191,6 +199,9 @@ class Driver:
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
         checkpoints.begin(self.store, position.sweeps, keep=self.saved)
         crew.on_each("checkpoint", tasks.save_checkpoint)
+        if crew.target.components:
+            self.store.begin_momenta(position.sweeps)
+            crew.on_each("checkpoint", _save_momenta)
         facts = verdict.checkpoint_facts(self.settings, position.traces)
         confirm_lock(self.store.root)
         checkpoints.commit(self.store, position, samples_target=samples, **facts)
@@ -204,6 +215,14 @@ class Driver:
             results.begin_publishing(self.store)
             crew.on_each("results", tasks.publish)
             results.finish_publishing(self.store)
+
+
+def _save_momenta(share: tasks.Share) -> None:
+    share.store.save_momenta(share.blocks.values())
+
+
+def _restore_momenta(share: tasks.Share) -> None:
+    share.store.restore_momenta(share.blocks.values())
 
 
 def _extended(position: Position, chains: list[list[Outcome]]) -> Position:

@@ -31,6 +31,7 @@ class Interrupts:
 
     @property
     def wants_stop(self) -> bool:
+        self._answer_sigterm()
         if self.clock is not None:
             needed = self.batch_seconds + self.checkpoint_seconds
             self._is_late |= self.clock.is_running_out(needed)
@@ -38,10 +39,8 @@ class Interrupts:
 
     @property
     def wants_requeue(self) -> bool:
-        if self.clock is None or stop_is_requested(self.root):
+        if self.clock is None or self.received == signal.SIGTERM or stop_is_requested(self.root):
             return False
-        if self.received == signal.SIGTERM:
-            return self.clock.is_preempted_for_good()
         return self._is_late or self.received == signal.SIGUSR1
 
     def abandon_if_asked(self) -> None:
@@ -49,9 +48,14 @@ class Interrupts:
             raise Abandoned
 
     def abandon_if_out_of_time(self) -> None:
+        self._answer_sigterm()
         if self.clock is not None and self.clock.has_run_out():
             self._is_late = True
             raise Abandoned
+
+    def _answer_sigterm(self) -> None:
+        if self.clock is not None and self.received == signal.SIGTERM:
+            self.clock.requeue_if_preempted()
 
     def handle(self, number: int, _frame: object) -> None:
         if self.received is not None and number == signal.SIGINT:

@@ -46,11 +46,12 @@ def launch() -> subprocess.Popen:
 @contextmanager
 def head_start() -> Iterator[None]:
     """Let the local workers import their libraries while the caller imports its own."""
-    _spare.append(launch())
+    process = launch()
+    _spare.append(process)
     try:
         yield
     finally:
-        while _spare:
-            unused = _spare.pop()
-            unused.kill()
-            unused.communicate()
+        if process in _spare:
+            _spare.remove(process)
+            process.kill()
+            process.communicate()

@@ -6,7 +6,7 @@ from hpcdeblur.campaign.dashboard.feed import Feed
 from hpcdeblur.campaign.driver import Driver
 from hpcdeblur.campaign.interrupts import Abandoned, deferred_interrupts
 from hpcdeblur.campaign.pools import Pool
-from hpcdeblur.campaign.slurm.requeue import Requeue, mark_for_requeue
+from hpcdeblur.campaign.slurm.requeue import Requeue, mark_for_requeue, requeueing
 from hpcdeblur.errors import HpcdeblurError, StoreError
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import confirm_lock
@@ -19,25 +19,26 @@ def drive(store: Store, pool: Pool, samples: int) -> None:
     The caller holds the store's lock.
     """
     root = store.root
-    with deferred_interrupts(root) as interrupts:
-        feed, job = Feed(pool.client, store), interrupts.clock and interrupts.clock.job
+    with requeueing(), deferred_interrupts(root) as interrupts:
+        feed, clock = Feed(pool.client, store), interrupts.clock
         update_control(
             root,
             state="running",
             samples_target=samples,
             error=None,
             seconds_left=None,
+            waiting_for=None,
             dashboard=feed.link,
             tunnel=feed.tunnel,
-            job=job,
+            job=clock and clock.job,
         )
         driver, state = Driver(store, pool, samples, interrupts, feed), "stopped"
         try:
             with suppress(Abandoned):
                 state = "complete" if driver.run() else "stopped"
             confirm_lock(root)
-            if state == "stopped" and interrupts.wants_requeue:
-                mark_for_requeue(root, driver.has_advanced)
+            if state == "stopped" and clock and interrupts.wants_requeue:
+                mark_for_requeue(root, clock, driver.has_advanced)
                 state = "queued"
         except KeyboardInterrupt:
             update_control(root, state="stopped")
@@ -49,6 +50,6 @@ def drive(store: Store, pool: Pool, samples: int) -> None:
                 update_control(root, state="failed", error=message)
             raise
         update_control(root, state=state)
-        if job and state == "queued":
-            raise Requeue(job["id"])
+        if clock and state == "queued":
+            raise Requeue(clock.job["id"])
         feed.announce(state.capitalize())

@@ -12,8 +12,11 @@ from distributed import Client
 from distributed.system import memory_limit
 
 from hpcdeblur.campaign.launcher import head_start, launch
+from hpcdeblur.campaign.placement import place
+from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.scheduler import own_scheduler
 from hpcdeblur.errors import ClusterError
+from hpcdeblur.sampling.target import Target
 
 _MAX_RESTARTS = 2
 _CONNECT_SECONDS = 10
@@ -23,7 +26,7 @@ class Pool:
     """The workers of a cluster that somebody else keeps."""
 
     #: How many workers there will be once all have come, and the bytes for each, where known.
-    promised: int | None = None
+    promised = 0
     worker_memory: int | None = None
 
     def __init__(self, client: Client) -> None:
@@ -86,6 +89,12 @@ class LocalPool(Pool):
         assert self._process.stdin is not None
         with suppress(BrokenPipeError):  # It has died already, and will be replaced.
             self._process.stdin.write(json.dumps(self._order).encode() + b"\n")
+
+
+def check_room(target: Target, chains: int, workers: int, memory: int) -> None:
+    """Whether a run will fit workers that have yet to come, each with so many bytes."""
+    shares = place(target.tiling, chains, workers)
+    check_memory(target, shares, [memory] * len(shares))
 
 
 @contextmanager

@@ -41,9 +41,9 @@ def print_status(facts: dict[str, Any], store: Path) -> None:
         rows["Time left"] = (
             f"{timedelta(seconds=round(facts['seconds_left']))}, from draw {facts['samples_drawn']}"
         )
-    if facts["job"] and facts["state"] in ("queued", "running"):
-        reason = f", waiting: {facts['waiting_for']}" if facts["waiting_for"] else ""
-        rows["Job"] = facts["job"] + reason
+    if facts["state"] in ("queued", "running"):
+        rows["Job"] = facts["job"]
+    rows["Waiting for"] = facts["waiting_for"]
     rows |= {"Log": facts["log"], "Dashboard": facts["dashboard"], "Tunnel to it": facts["tunnel"]}
     verdict = facts["diagnostics"] or {}
     if verdict.get("worst_rhat") and facts["chains"] > 1:

@@ -78,9 +78,11 @@ def _claim(root: Path) -> Iterator[Path]:
         file = draft.open("wb", buffering=0)
     try:
         facts = {"host": socket.gethostname(), "process": os.getpid(), "store": _identity(root)}
-        with suppress(OSError):
+        # Some file systems refuse flock, and some accept it and do nothing.
+        with suppress(OSError), draft.open("rb") as probe:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            facts["flock_on"] = _machine()
+            if _is_flocked(probe):
+                facts["flock_on"] = _machine()
         with writing(path.parent):
             file.write(json.dumps(facts).encode())
             os.fsync(file.fileno())

@@ -65,7 +65,7 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         if read_control(root) != control:
             return read_status(root, by_writer)
         if job and seen and _is_due(state, job, seen):
-            state, waiting_for = "queued", seen.reason if seen.state == "PENDING" else None
+            state, waiting_for = "queued", None if seen.reason == "None" else seen.reason
         elif by_writer or not (was_live or is_locked(root)):
             state, error = _without_driver(state, error, job, seen)
     is_running = state == "running"
@@ -85,7 +85,7 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         "tunnel": control.get("tunnel") if is_running else None,
         "job": job and job["id"],
         "log": job and job["log"],
-        "waiting_for": None if waiting_for == "None" else waiting_for,
+        "waiting_for": control.get("waiting_for") if is_running else waiting_for,
         "diagnostics": checkpoint.get("diagnostics"),
     }
 

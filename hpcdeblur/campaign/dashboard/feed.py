@@ -1,16 +1,14 @@
 """The driver's side of the campaign page: one small message to the scheduler for each batch."""
 
-import getpass
 import logging
 import math
 import os
-import socket
 import time
 from collections import deque
 from typing import Any
-from urllib.parse import urlsplit
 
 import numpy as np
+import psutil
 from distributed import Client
 
 from hpcdeblur.campaign.crew import Crew
@@ -28,7 +26,9 @@ _TRACES = {
     "misfit": "Misfit (χ² a pixel)",
     "noise_sd": "Noise SD",
     "prior_precision": "Prior precision",
+    "pixel interior 1": "A pixel near the middle",
 }
+_PRECISIONS = "noise_sd", "prior_precision"
 
 
 class Feed:
@@ -36,15 +36,12 @@ class Feed:
         self._client, self._settings = client, store.settings
         self._timings: deque[tuple[int, float]] = deque(maxlen=_POINTS)
         self._pictured, self._picture_seconds, self._is_watched = -math.inf, 0.0, False
-        host, port = client.run_on_scheduler(page.open_page, store.root.name)
+        node, host, port = client.run_on_scheduler(page.open_page, store.root.name)
+        self.link = f"http://{node if host in ('0.0.0.0', '::') else host}:{port}/campaign"
         self.tunnel = None
-        scheduler_host = urlsplit(client.scheduler_info()["address"]).hostname
-        self.link = (
-            f"http://{scheduler_host if host in ('0.0.0.0', '::') else host}:{port}/campaign"
-        )
         logger.info("Dashboard: %s", self.link)
         if host.startswith("127."):
-            self.tunnel = tunnel_command(host, port)
+            self.tunnel = tunnel_command(node, host, port)
             logger.info("From another machine, first: %s", self.tunnel)
 
     def announce(self, stage: str) -> None:
@@ -58,9 +55,8 @@ class Feed:
         sweeps, times = np.array(self._timings).T
         plots = {"Seconds a sweep": (sweeps, times[None])}
         picked = np.linspace(0, now.sweeps - 1, min(now.sweeps, _POINTS)).astype(int)
-        probes = [name for name in traces if name.startswith("pixel")]
-        for name, title in (_TRACES | {name: name.capitalize() for name in probes[:2]}).items():
-            if name in ("iterations", "misfit", *probes) or self._settings.infer_precisions:
+        for name, title in _TRACES.items():
+            if name in traces and (name not in _PRECISIONS or self._settings.infer_precisions):
                 plots[title] = picked + 1, traces[name][:, picked]
         self._post(
             stage="Sampling" if now.sweeps >= now.burn_in else "Burn-in",
@@ -82,8 +78,7 @@ class Feed:
         self._is_watched = self._client.run_on_scheduler(page.post, news)
 
 
-def tunnel_command(host: str, port: int) -> str:
-    user, node = getpass.getuser(), socket.gethostname()
-    login = os.environ.get("SLURM_SUBMIT_HOST", node)
+def tunnel_command(node: str, host: str, port: int) -> str:
+    user, login = psutil.Process().username(), os.environ.get("SLURM_SUBMIT_HOST", node)
     jump = "" if login.split(".")[0] == node.split(".")[0] else f"-J {user}@{login} "
     return f"ssh -N -L {port}:{host}:{port} {jump}{user}@{node}"

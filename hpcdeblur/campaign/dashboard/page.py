@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import socket
 import time
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -30,14 +31,14 @@ class _Board:
 _boards: WeakKeyDictionary[Scheduler, _Board] = WeakKeyDictionary()
 
 
-def open_page(run: str, dask_scheduler: Scheduler) -> tuple[str, int]:
-    """Returns where the scheduler's HTTP server listens."""
+def open_page(run: str, dask_scheduler: Scheduler) -> tuple[str, str, int]:
+    """Returns the scheduler's machine, and the address and port of its HTTP server."""
     if dask_scheduler not in _boards:
         _boards[dask_scheduler] = board = _Board()
         dask_scheduler.http_application.add_handlers(".*", [("/campaign", _Page, {"board": board})])
         link_to_campaign(dask_scheduler)
     _boards[dask_scheduler].news = {"run": run, "stage": "Starting"}
-    return dask_scheduler.http_server.address, dask_scheduler.http_server.port
+    return socket.gethostname(), dask_scheduler.http_server.address, dask_scheduler.http_server.port
 
 
 def post(news: dict[str, Any], dask_scheduler: Scheduler) -> bool:
@@ -58,7 +59,7 @@ class _Page(web.RequestHandler):
 
 
 def _render(news: dict[str, Any]) -> str:
-    figures, share = {}, 0.0
+    figures, share, pictures = {}, 0.0, news.get("pictures", {})
     if now := news.get("now"):
         share = now.sweeps / now.total_sweeps
         figures = {
@@ -75,7 +76,7 @@ def _render(news: dict[str, Any]) -> str:
         share=share,
         figures=figures,
         plots={title: _plot(*data) for title, data in news.get("plots", {}).items()},
-        pictures={title: _picture(values) for title, values in news.get("pictures", {}).items()},
+        pictures={title: _picture(title, values) for title, values in pictures.items()},
     )
 
 
@@ -88,10 +89,13 @@ def _plot(sweeps: Array, chains: Array) -> dict[str, Any]:
     return {"lines": lines, "first": int(sweeps[0]), "last": int(sweeps[-1]), **_range(low, high)}
 
 
-def _picture(values: Array) -> dict[str, str]:
+def _picture(title: str, values: Array) -> dict[str, str]:
     from PIL import Image
 
     low, high = np.percentile(values, [0.5, 99.5])
+    if title == "SD":
+        # Stretched, an even SD would show nothing but its Monte Carlo noise.
+        low = 0.0
     grey = np.clip(255 * (values - low) / (high - low or 1), 0, 255).astype(np.uint8)
     Image.fromarray(grey).save(file := io.BytesIO(), "PNG")
     return {"png": base64.b64encode(file.getvalue()).decode(), **_range(low, high)}

@@ -23,6 +23,8 @@ _DEFAULTS = {
     "SBATCH_QOS": "-q|--qos",
     "SBATCH_RESERVATION": "--reservation",
 }
+# Reasons for waiting that time will not mend.
+_HOPELESS = "PartitionTimeLimit", "PartitionNodeLimit", "InvalidQOS", "InvalidAccount", "PerJob"
 
 
 class Entry(NamedTuple):
@@ -86,6 +88,12 @@ def submit(script: str) -> str:
 def rehearse(script: str) -> None:
     """Raise what SLURM has against a script, without queueing it."""
     call("sbatch", "--test-only", script=script)
+
+
+def check_reason(reason: str) -> None:
+    """SLURM accepts some jobs that it will never start, and only the queue says so."""
+    if any(part in reason for part in _HOPELESS):
+        raise ClusterError(f"SLURM would never start the job: {reason}. Mend the cluster file.")
 
 
 def own_jobs() -> dict[str, Entry]:

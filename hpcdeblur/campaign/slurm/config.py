@@ -54,6 +54,8 @@ def _memory(text: str) -> str:
 def _directive(text: str) -> str:
     if not one_line(text).startswith("-"):
         raise ValueError("must be an option of sbatch, such as --qos=long")
+    if re.search(r"(^|\s)(-[Joe]|--job-name|--output|--error)", text):
+        raise ValueError("must leave names and logs to the keys `name` and `log-directory`")
     return text
 
 
@@ -94,7 +96,7 @@ class _Section(BaseModel):
 class SchedulerOptions(_Section):
     host: Word | None = None
     interface: Word | None = None
-    port: int = Field(0, ge=0, le=65535)
+    port: int = Field(default=0, ge=0, le=65535)
     dashboard_address: Annotated[str, AfterValidator(_address)] = "127.0.0.1:8787"
 
 
@@ -162,7 +164,7 @@ class _Loader(yaml.SafeLoader):
 
 
 for _kind in "int", "float", "bool", "timestamp":
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", _Loader.construct_scalar)
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda _, node: node.value)
 
 
 def read_cluster(path: Path) -> Cluster:

@@ -22,8 +22,6 @@ logger = logging.getLogger(__name__)
 _GATHER_SECONDS = 20
 #: A checkpoint is saved once a job has less than this left.
 _WARNING_SECONDS = 90
-# Reasons for waiting that time will not mend.
-_HOPELESS = "PartitionTimeLimit", "PartitionNodeLimit", "Invalid", "PerJob", "BadConstraints"
 _NOT_ITS_FAULT = "CANCELLED", "PREEMPTED", "NODE_FAIL"
 
 
@@ -57,13 +55,13 @@ class JobPool(Pool):
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
         connected = Counter(worker["name"].split("-")[0] for worker in workers.values())
         now, is_news = time.monotonic(), connected != self._connected
-        if is_news:
-            self._connected, self._changed = connected, now
-        for number in connected.keys() & self._jobs.keys():
+        for number in (connected | self._connected).keys() & self._jobs.keys():
             job = self._jobs[number]
             if not job.has_connected:
                 job.has_connected, self._failures = True, 0
             job.heard = now
+        if is_news:
+            self._connected, self._changed = connected, now
         # The controller serves a whole site, so the quieter it is the less often it is asked.
         pause = min(max((now - self._changed) / 5, 1), 30)
         if now - self._looked >= pause or is_news:
@@ -97,7 +95,7 @@ class JobPool(Pool):
                 self._drop(number, f"ended ({entry.state})", is_failure)
             elif entry.state == "PENDING":
                 self._note_waiting(entry.reason)
-            elif entry.state == "RUNNING":
+            elif entry.state in ("RUNNING", "SUSPENDED"):
                 job.end, job.heard = entry.end, job.heard or now
                 job.gather_until = job.gather_until or now + _GATHER_SECONDS
                 if now - job.heard > self._cluster.death_timeout:
@@ -107,10 +105,7 @@ class JobPool(Pool):
                     self._drop(number, f"did not connect within {limit}", is_failure=True)
 
     def _note_waiting(self, reason: str) -> None:
-        if any(part in reason for part in _HOPELESS):
-            raise ClusterError(
-                f"SLURM will never start the worker jobs: {reason}. Mend the cluster file."
-            )
+        commands.check_reason(reason)
         if reason not in ("None", self._reason):
             logger.info("Worker jobs are waiting in the queue: %s.", reason)
             self._reason = reason

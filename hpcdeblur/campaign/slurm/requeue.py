@@ -24,7 +24,7 @@ _EXIT_SECONDS = 8
 
 
 class Requeue(Exception):
-    """The run is saved and marked as queued. Once all is released, its job must be requeued."""
+    """The run is saved and marked as queued. Its job, the argument, must be requeued."""
 
 
 def own_job(root: Path) -> Job | None:
@@ -53,7 +53,7 @@ class Clock:
     """
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        self.job, self.was_preempted, self._has_asked_why = job, False, False
         self._end, self._lead, self._next_look = math.inf, 0.0, 0.0
 
     def is_running_out(self, needed: float) -> bool:
@@ -63,10 +63,16 @@ class Clock:
     def has_run_out(self) -> bool:
         return self._seconds_left() < _EXIT_SECONDS
 
-    def is_preempted_for_good(self) -> bool:
-        """Whether the job was pre-empted, and SLURM has not requeued it by itself."""
-        seen = look_up(self.job)
-        return seen is not None and seen.is_preempted and seen.restarts == self.job["restarts"]
+    def requeue_if_preempted(self) -> None:
+        """After SIGTERM. Some sites cancel what they pre-empt, and SIGKILL may be seconds away."""
+        if self._has_asked_why:
+            return
+        self._has_asked_why, seen = True, look_up(self.job)
+        if seen and seen.is_preempted and seen.restarts == self.job["restarts"]:
+            try:
+                commands.call("scontrol", "requeue", self.job["id"])
+            except ClusterError as error:
+                logger.warning("The job was pre-empted, and cannot be requeued. %s", error)
 
     def _seconds_left(self) -> float:
         if time.monotonic() >= self._next_look:
@@ -76,24 +82,25 @@ class Clock:
                 self._end = seen.end
                 self._lead = min(_LEAD_SECONDS, (seen.end - seen.start) / 4)
                 if seen.is_preempted:
-                    self._lead = math.inf
+                    self._lead, self.was_preempted = math.inf, True
         return self._end - time.time()
 
 
-def mark_for_requeue(root: Path, has_advanced: bool) -> None:
+def mark_for_requeue(root: Path, clock: Clock, has_advanced: bool) -> None:
     """One idle job may have met a full queue. Two in a row would go on for ever."""
-    was_idle = read_control(root).get("was_idle", False)
-    if was_idle and not has_advanced:
+    is_idle = not (has_advanced or clock.was_preempted)
+    if is_idle and read_control(root).get("was_idle"):
         update_control(root, was_idle=False)
         raise ClusterError(
             "Two jobs in a row ended before they could save anything, so this one is not "
             "requeued. Give the driver a longer walltime, then `hpcdeblur submit` the run again."
         )
-    update_control(root, state="queued", was_idle=not has_advanced)
+    update_control(root, state="queued", was_idle=is_idle)
 
 
 @contextmanager
 def requeueing() -> Iterator[None]:
+    """Requeue first and release the workers afterwards, since time may be short."""
     try:
         yield
     except Requeue as request:

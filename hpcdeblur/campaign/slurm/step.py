@@ -27,19 +27,21 @@ class StepPool(Pool):
             *worker_command(scripts.python),
             str(order),
         ]
-        self._failures = 0
+        #: Starts of the step since all workers were last there.
+        self._attempts = 0
+        self._short_since: float | None = None
         self._start()
 
     def ready_workers(self) -> list[str]:
         workers = super().ready_workers()
         if len(workers) >= self.promised:
-            self._failures, self._heard = 0, time.monotonic()
+            self._attempts, self._short_since = 0, None
             return workers
-        is_late = time.monotonic() - self._heard > self._cluster.death_timeout
+        self._short_since = self._short_since or time.monotonic()
+        is_late = time.monotonic() - self._short_since > self._cluster.death_timeout
         if self._step.poll() is not None or is_late:
             self.close()
-            self._failures += 1
-            if self._failures > 2:
+            if self._attempts == 2:
                 fate = "did not all connect within death-timeout" if is_late else "fail on start"
                 raise ClusterError(f"The workers {fate}. {last_words(self._log, 5)}")
             self._start()
@@ -49,10 +51,10 @@ class StepPool(Pool):
         # On SIGTERM srun kills its tasks. On SIGKILL it could not.
         self._step.terminate()
         with suppress(subprocess.TimeoutExpired):
-            self._step.wait(10)
+            self._step.wait(2)
 
     def _start(self) -> None:
-        self._heard = time.monotonic()
+        self._attempts, self._short_since = self._attempts + 1, None
         try:
             with self._log.open("a") as log:
                 self._step = subprocess.Popen(
