@@ -7,7 +7,11 @@ demo: .venv/.demo
 	$(BIN)/hpcdeblur demo
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slurm"
+	@echo "Skipped the tests that run real SLURM jobs: they are under 'make test-slurm'."
+
+test-slurm: .venv/.test
+	$(BIN)/pytest -n 2 -m slurm tests/slurm
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -1,0 +1,33 @@
+"""Preloaded into workers, so that a test can catch a run at a chosen point on any machine.
+
+While the file ``slow`` lies beside the store, a sweep takes a second more. While ``hold`` does, a
+checkpoint stays half written, and ``holding`` says so.
+"""
+
+import time
+
+ENVIRONMENT = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([__file__])}
+
+
+def dask_setup(_worker):
+    from hpcdeblur.campaign import tasks
+    from hpcdeblur.store import checkpoints
+
+    summarise, save_blocks = tasks.summarise, checkpoints.save_blocks
+
+    def slow_summarise(target, *arguments):
+        roots = [share.store.root for share in tasks._shares.values()]
+        if not target.noiseless and any(root.with_name("slow").exists() for root in roots):
+            time.sleep(1)
+        return summarise(target, *arguments)
+
+    def held_save(store, blocks):
+        hold = store.root.with_name("hold")
+        if hold.exists():
+            save_blocks(store, blocks[:1])
+            hold.with_name("holding").touch()
+            while hold.exists():
+                time.sleep(0.05)
+        save_blocks(store, blocks)
+
+    tasks.summarise, checkpoints.save_blocks = slow_summarise, held_save

@@ -1,0 +1,134 @@
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from chains import small_problem
+from runs import GIVEN
+
+import hpcdeblur
+from hpcdeblur.store import lock
+from hpcdeblur.store.lock import InUse, confirm_lock, is_locked, writer_lock
+from hpcdeblur.store.status import read_status, update_control
+
+HOLDER = """
+import pathlib, sys
+from hpcdeblur.store import lock
+lock.BEAT_SECONDS = 0.01
+with lock.writer_lock(pathlib.Path(sys.argv[1])):
+    print("held", flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.fixture(scope="module")
+def finished(client):
+    return hpcdeblur.sample(*small_problem((12, 11)), client=client, samples=2, **GIVEN)
+
+
+@pytest.fixture
+def root(finished, tmp_path):
+    return shutil.copytree(finished.path, tmp_path / "run.zarr")
+
+
+@pytest.fixture
+def holder(root):
+    """A driver in another process."""
+    words = [sys.executable, "-c", HOLDER, root]
+    with subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline() == b"held\n"
+        update_control(root, state="running")
+        yield process
+
+
+@pytest.fixture(params=["same node", "other node", "no flock"])
+def place(request, monkeypatch):
+    """Where this process is. On the other node, flock knows nothing of the holder's."""
+
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    if request.param == "other node":
+        monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
+        monkeypatch.setattr(lock.fcntl, "flock", lambda *_: None)
+    elif request.param == "no flock":
+        monkeypatch.setattr(lock.fcntl, "flock", unsupported)
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.1)
+    return request.param
+
+
+def age(root, seconds):
+    for claim in root.glob("control/writer-*"):
+        os.utime(claim, (time.time() - seconds,) * 2)
+
+
+def test_a_second_driver_is_refused(root, holder, place, client):
+    with pytest.raises(InUse, match=f"in use by another driver .process {holder.pid} on"):
+        hpcdeblur.resume(root, samples=3, client=client)
+    assert read_status(root)["state"] == "running"
+
+
+def test_a_killed_driver_leaves_no_lock(root, holder, place, client):
+    holder.kill()
+    holder.wait()
+    if place != "same node":
+        assert read_status(root)["state"] == "running"
+        age(root, lock.LEASE_SECONDS)
+    assert read_status(root)["state"] == "failed"
+    assert hpcdeblur.resume(root, samples=3, client=client).status["state"] == "complete"
+    assert not list(root.glob("control/*writer*"))
+
+
+def test_a_clock_that_is_far_ahead_does_not_evict_a_live_driver(root, holder, monkeypatch):
+    monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
+    now = time.time()
+    monkeypatch.setattr(lock.time, "time", lambda: now + 3600)
+    with pytest.raises(InUse), writer_lock(root):
+        pass
+
+
+def test_a_copy_is_free_and_a_moved_store_is_not(root, holder, place):
+    copy = shutil.copytree(root, root.with_name("copy.zarr"))
+    assert not is_locked(copy)
+    with writer_lock(copy):
+        assert is_locked(copy)
+    assert is_locked(root.rename(root.with_name("moved.zarr")))
+
+
+@pytest.mark.parametrize("content", [b"", b"[1, 2]", b"\xff{"])
+def test_a_damaged_claim_expires(root, content, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
+    (root / "control" / "writer-0").write_bytes(content)
+    age(root, lock.LEASE_SECONDS)
+    with writer_lock(root):
+        confirm_lock(root)
+    assert not is_locked(root)
+
+
+def test_a_driver_that_was_replaced_writes_no_more(root, client, monkeypatch):
+    def evict(*_):
+        for claim in root.glob("control/writer-*"):
+            claim.unlink()
+
+    monkeypatch.setattr("hpcdeblur.campaign.driver.Schedule.note_sweeps", evict)
+    with pytest.raises(InUse, match="taken over"):
+        hpcdeblur.resume(root, samples=50, client=client)
+    assert read_status(root)["samples_done"] == 2
+
+
+def test_rivals_take_turns(root, place):
+    inside = []
+
+    def visit(number):
+        with writer_lock(root, patience=120):
+            inside.append(number)
+            time.sleep(0.01)
+            inside.remove(number)
+            return len(inside)
+
+    with ThreadPoolExecutor(6) as threads:
+        assert list(threads.map(visit, range(6))) == [0] * 6
