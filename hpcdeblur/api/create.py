@@ -20,7 +20,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Boundary, Sliceable
 from hpcdeblur.sampling.target import Inputs
-from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
+from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, prior_reach, widen
 from hpcdeblur.store.arrays import StoredArray
 from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store
 from hpcdeblur.store.manifest import Settings
@@ -203,7 +203,10 @@ def _check_units(noise_sd: float, prior_precision: float) -> None:
 
 def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) -> Settings:
     options, tiling = plan.options, plan.tiling
-    burn_in = max(prior.burn_in, _default_burn_in(plan))
+    ratio = prior.prior_precision * noise_sd**2
+    if options.overlap is None:
+        tiling = widen(tiling, prior_reach(ratio))
+    burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, ratio))
     given = {
         "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
         "prior_precision": options.prior_precision,
@@ -233,14 +236,15 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
     )
 
 
-def _default_burn_in(plan: Plan) -> int:
+def _default_burn_in(plan: Plan, tiling: Tiling, ratio: float) -> int:
     """A chain that starts at the mean needs none. Any other must first forget its start."""
-    tiling = plan.tiling
-    if plan.options.infer_precisions:
-        return 30
+    options = plan.options
+    if options.infer_precisions:
+        # Values that were given may be much further off than estimates.
+        return 30 if options.noise_sd is None and options.prior_precision is None else 100
     if plan.chains == 1 or len(tiling.blocks) == 1:
         return 0
-    return 5 if max(tiling.overlap) >= min(default_overlap(tiling.blur)) else 50
+    return 50 if is_thin(tiling, ratio) else 5
 
 
 def _announce(settings: Settings) -> None:

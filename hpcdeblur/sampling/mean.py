@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcdeblur.errors import SolverError
+from hpcdeblur.errors import InputError, SolverError
 from hpcdeblur.sampling.target import Target
-from hpcdeblur.sampling.tiling import Tiling, default_overlap, plan_tiling
+from hpcdeblur.sampling.tiling import is_thin, plan_tiling, prior_reach, widen
 
 #: The bound on ``√(eᵀ H e)``, and so on the error of any pixel as a share of its SD.
 _ACCURACY = 0.01
@@ -18,22 +18,17 @@ SMOOTH_SWEEPS, _SHARPENING_SWEEPS = 2, 10
 def mean_target(target: Target) -> Target:
     """Without a fair overlap the sweeps converge very slowly, so the mean always gets one."""
     tiling, blur = target.tiling, target.tiling.blur
-    too_thin = any(
-        count > 1 and overlap < wanted
-        for count, overlap, wanted in zip(
-            tiling.counts, tiling.overlap, default_overlap(blur), strict=True
-        )
-    )
     # Inside a large hole in the data, an error fades only over the width of the hole.
     has_holes = target.observed < 0.98 * np.prod(blur.data_shape)
-    if too_thin or has_holes:
+    if has_holes or is_thin(tiling, target.ratio):
         tiling = plan_tiling(blur)
-    if has_holes:
-        rows, columns = (
-            max(n, size // 8) if n else 0
-            for n, size in zip(tiling.overlap, tiling.size, strict=True)
+        tiling = widen(tiling, max(prior_reach(target.ratio), has_holes * max(tiling.size) / 8))
+    if len(tiling.blocks) > 1 and target.ratio > max(tiling.size) ** 2:
+        # The sweeps would crawl, and their small steps would pass for convergence.
+        raise InputError(
+            f"This prior precision ties pixels together over {target.ratio**0.5:.0f} pixels, which "
+            "is more than a block. Check its units, or bin the image."
         )
-        tiling = Tiling(blur, tiling.size, (rows, columns))
     return replace(target, tiling=tiling, noiseless=True, infer_precisions=False)
 
 

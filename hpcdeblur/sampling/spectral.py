@@ -34,7 +34,7 @@ class SpectralSampler:
         if infer:
             data = basis.analyse(blur.forward(reference) + residual)
             self._energy = np.abs(data) ** 2 * basis.multiplicity * basis.roughness
-            self._table = quantiles(self._log_marginal, math.log(ratio) - 14, math.log(ratio) + 14)
+            self._table = quantiles(self._log_marginal, math.log(ratio) - 35, math.log(ratio) + 18)
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, float, float, float]:
         """A deviation, its misfit, and the λ and δ with which it was drawn."""

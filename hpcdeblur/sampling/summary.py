@@ -54,7 +54,8 @@ def summarise(
     if failed := sum(not tally.solve.converged for tally in tallies):
         raise SolverError(
             f"{failed} of {len(tallies)} block solves stopped short in sweep {sweep + 1}, so the "
-            "draw is not exact. Check the noise SD, the prior precision and the PSF."
+            "draw is not exact. Check the noise SD, the prior precision and the PSF, and that a "
+            "noise map has no SDs hundreds of times below its median."
         )
     misfit = _total(tally.misfit for tally in tallies)
     fit = float(misfit.at(1.0))

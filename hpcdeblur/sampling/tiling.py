@@ -146,6 +146,32 @@ def default_overlap(blur: Blur) -> Shape:
     return rows, columns
 
 
+def widen(tiling: Tiling, overlap: float) -> Tiling:
+    """The same blocks with at least this overlap, as far as their size allows."""
+    rows, columns = (
+        0 if count == 1 else max(given, min(math.ceil(overlap), size // 4, (size - halo) // 2))
+        for count, given, size, halo in zip(
+            tiling.counts, tiling.overlap, tiling.size, tiling.halo, strict=True
+        )
+    )
+    return Tiling(tiling.blur, tiling.size, (rows, columns))
+
+
+def prior_reach(ratio: float) -> float:
+    """The overlap that a stiff prior calls for: it ties pixels together over about √(δ/λ)."""
+    return 3 * math.sqrt(ratio)
+
+
+def is_thin(tiling: Tiling, ratio: float) -> bool:
+    """Whether the overlap is too small for an error at a seam to fade within a sweep or two."""
+    return any(
+        count > 1 and overlap < max(wanted, prior_reach(ratio))
+        for count, overlap, wanted in zip(
+            tiling.counts, tiling.overlap, default_overlap(tiling.blur), strict=True
+        )
+    )
+
+
 def plan_tiling(blur: Blur, block_size: int | None = None, overlap: int | None = None) -> Tiling:
     """Blocks of nearly equal size, as close to the request as the PSF allows."""
     if blur.boundary != "extended":

@@ -1,9 +1,11 @@
 """Solve with the posterior precision on a window of the scene, the rest held fixed."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
@@ -57,9 +59,10 @@ def solve(
         ratio / stiffness,
         posterior.data_weights,
     )
-    goal = tolerance * math.sqrt(rhs.size)
     blur = posterior.blur
     near = anchor * math.exp(round(math.log(ratio / anchor) / _RATIO_GRID) * _RATIO_GRID)
+    caution = _caution(posterior, typical, stiffness, near)
+    goal, relative = caution * tolerance * math.sqrt(rhs.size), caution * relative
     holes = hole_correction(blur, posterior.data_weights, window, typical, near)
     if blur.boundary in ("periodic", "reflect"):
         solution, info = _solve_in_basis(scaled, residual, ratio, holes, goal, relative)
@@ -106,9 +109,9 @@ def _solve_by_passes(
         # Edges then slow the iteration more than the sides do, and a pass cannot repay its cost.
         return _iterate(apply, rhs, _sum(solver.circulant, holes), goal, relative)
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
-    if relative and holes is None and error < goal:
+    if relative and posterior.is_stationary and error < goal:
         return np.zeros_like(rhs), SolveInfo(0, True)
-    goal = max(goal, relative * error)
+    enough = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
     # Plain passes cost half as much as preconditioned iterations, and one is often enough.
     is_close = holes is None and posterior.prior.weights is None and not solver.is_small
@@ -125,18 +128,19 @@ def _solve_by_passes(
             step *= length
             left = residual - length * image
             error = solver.error(left)
-        if not error < max(previous, goal):
+        if not error < max(previous, enough):
             break
         solution, residual = step if solution is None else solution + step, left
-        if error <= goal:
+        # The first pass ignores the weights, so it cannot be the last if there are any.
+        if error <= enough and (posterior.is_stationary or passes > 1):
             return solution, SolveInfo(passes, True)
         if error > previous / 8:
             break
-    step, info = _iterate(apply, residual, _sum(solver.precondition, holes), goal, 0.0)
+    step, info = _iterate(apply, residual, _sum(solver.precondition, holes), goal, relative)
     if not info.converged:
         # Nothing proves the pass positive definite. The circulant solve is slow, but always is.
         passes += info.iterations
-        step, info = _iterate(apply, residual, _sum(solver.circulant, holes), goal, 0.0)
+        step, info = _iterate(apply, residual, _sum(solver.circulant, holes), goal, relative)
     solution = step if solution is None else solution + step
     return solution, SolveInfo(passes + info.iterations, info.converged)
 
@@ -153,6 +157,29 @@ def _iterate(
         relative=relative,
         max_iterations=_MAX_ITERATIONS,
     )
+
+
+def _caution(posterior: Posterior, typical: float, stiffness: float, ratio: float) -> float:
+    """By what factor to tighten a goal, since errors are measured as if all weights were typical.
+
+    Where a weight is low, ``H`` is softer than that, and a small residual hides a larger error.
+    """
+    blur, weights, factor = posterior.blur, posterior.data_weights, 1.0
+    if blur.boundary == "reflect" and not is_diagonal(blur):
+        factor = _prior_share(blur.kernel, ratio)
+    elif weights is not None:
+        factor = min(max(_prior_share(blur.kernel, ratio), float(weights.min()) / typical), 1.0)
+    if posterior.prior.weights is not None:
+        least = min(float(part.min(initial=stiffness)) for part in posterior.prior.weights)
+        factor *= math.sqrt(least / stiffness)
+    return max(factor, 1e-5)
+
+
+@lru_cache(64)
+def _prior_share(kernel: Kernel, ratio: float) -> float:
+    """How much of its precision the blurred scene keeps at a pixel that loses its datum."""
+    basis = spectrum(kernel, (2 * kernel.shape[0] + 30, 2 * kernel.shape[1] + 30), False)
+    return 1 - float(np.mean(basis.power / basis.eigenvalues(1.0, ratio)))
 
 
 def _sum(first: Operator, second: Operator | None) -> Operator:

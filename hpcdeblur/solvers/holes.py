@@ -17,10 +17,11 @@ from hpcdeblur.solvers.cg import Operator
 
 _MAX_NODES = 60_000
 _MAX_ENTRIES = 3_000_000
+_MAX_VERSIONS = 3
 
 
 # By the identity of the weights, for as long as they live: a block asks again in every sweep.
-_latest: dict[int, tuple[tuple, Operator | None]] = {}
+_built: dict[int, dict[tuple, Operator | None]] = {}
 
 
 def hole_correction(
@@ -32,12 +33,17 @@ def hole_correction(
     """
     if weights is None:
         return None
-    key, arguments = id(weights), (blur, window, typical, ratio)
-    if key not in _latest:
-        weakref.finalize(weights, _latest.pop, key, None)
-    if key not in _latest or _latest[key][0] != arguments:
-        _latest[key] = arguments, _build(blur, weights, window, typical, ratio)
-    return _latest[key][1]
+    if id(weights) not in _built:
+        _built[id(weights)] = {}
+        weakref.finalize(weights, _built.pop, id(weights), None)
+    known, key = _built[id(weights)], (blur, str(window), typical, ratio)
+    correction = known.get(key, NotImplemented)
+    if correction is NotImplemented:
+        # Chains share the weights, but each may be at a ratio of its own.
+        if len(known) >= _MAX_VERSIONS:
+            known.clear()
+        correction = known[key] = _build(blur, weights, window, typical, ratio)
+    return correction
 
 
 def _build(

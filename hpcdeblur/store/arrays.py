@@ -19,7 +19,14 @@ from zarr.codecs import Crc32cCodec
 from zarr.storage import LocalStore, StorePath
 
 from hpcdeblur.model.types import Array
-from hpcdeblur.store.records import DamagedFile, read_metadata, sync, write_metadata, writing
+from hpcdeblur.store.records import (
+    DamagedFile,
+    read_metadata,
+    refuse_unless_absent,
+    sync,
+    write_metadata,
+    writing,
+)
 
 
 class StoredArray:
@@ -39,6 +46,8 @@ class StoredArray:
         try:
             values = np.asarray(self._array[key])
         except (OSError, ValueError, TypeError) as error:
+            if isinstance(error, OSError):
+                refuse_unless_absent(self.path, error)
             raise DamagedFile(
                 next((f for f in files if not self._is_sound(f)), self.path)
             ) from error

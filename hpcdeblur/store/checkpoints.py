@@ -37,7 +37,7 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
     """Make room for a checkpoint, deleting every other but the one after ``keep`` sweeps."""
     for folder in checkpoint_folders(store.root):
         if int(folder.name) != keep:
-            discard(folder)
+            _discard(folder)
     folder, settings = checkpoint_path(store.root, sweeps), store.settings
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -47,7 +47,7 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
         create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
 
 
-def discard(folder: Path) -> None:
+def _discard(folder: Path) -> None:
     # The record goes first, so that what is left never passes for a checkpoint.
     with writing(folder):
         (folder / "zarr.json").unlink(missing_ok=True)

@@ -41,6 +41,14 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def refuse_unless_absent(path: Path, error: OSError) -> None:
+    """A file that cannot be read just now may be sound, and must not be given up as damaged."""
+    if not isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError):
+        raise StoreError(
+            f"Cannot read {path}: {error.strerror or error}. Mend that, then try again."
+        ) from error
+
+
 def sync(path: Path) -> None:
     """Force a file, or a folder's list of files, onto the disk."""
     descriptor = os.open(path, os.O_RDONLY)
@@ -70,9 +78,9 @@ def read_metadata(folder: Path) -> dict[str, Any]:
         metadata = json.loads((folder / METADATA).read_bytes())
         if metadata["attributes"].pop("checksum") == _checksum(metadata):
             return metadata
-    except PermissionError as error:
-        raise StoreError(f"You have no permission to read {error.filename}.") from error
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except OSError as error:
+        refuse_unless_absent(folder / METADATA, error)
+    except (ValueError, LookupError, TypeError, AttributeError):
         pass
     raise DamagedFile(folder / METADATA)
 

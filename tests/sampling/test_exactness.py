@@ -68,6 +68,16 @@ def test_noiseless_sweeps_over_many_blocks_reach_the_mean():
     assert np.abs(solve_mean(target, data) - dense.scene_mean).max() < 0.01 * dense.sd.min()
 
 
+@pytest.mark.parametrize(("boundary", "block_size"), [("extended", 24), ("zero", None)])
+@pytest.mark.parametrize("ratio", [1e4, 1e8])
+def test_the_mean_under_a_very_stiff_prior(boundary, block_size, ratio):
+    data, psf = small_problem((48, 20))
+    precision = ratio / NOISE_SD**2
+    target = make_target(data, psf, block_size, None, boundary, prior_precision=precision)
+    dense = DensePosterior(data, psf, NOISE_SD, precision, boundary)
+    assert np.abs(solve_mean(target, data) - dense.scene_mean).max() < 0.02 * dense.sd.min()
+
+
 def test_masks_and_a_noise_map():
     rng = np.random.default_rng(1)
     data, psf = small_problem()

@@ -80,6 +80,22 @@ def test_inferred_precisions_follow_the_dense_marginal(boundary, block_size, mas
             assert abs(batches.mean()) < limit * stats.sem(batches)
 
 
+def test_the_spectral_marginal_does_not_depend_on_a_wild_start():
+    data, _ = small_problem((24, 24), PSF, offset=0)
+
+    def log_ratios(start):
+        target = make_target(
+            data, PSF, boundary="reflect", infer_precisions=True, prior_precision=start
+        )
+        traces = run_chain(target, data, 300).traces
+        return np.log(traces["prior_precision"] * traces["noise_sd"] ** 2)
+
+    assert (
+        stats.ks_2samp(log_ratios(PRIOR_PRECISION), log_ratios(1e8), method="asymp").pvalue
+        > FALSE_ALARM
+    )
+
+
 def test_the_prior_precision_mixes_well_under_a_wide_blur():
     data, psf = small_problem((64, 64), np.outer(*[np.hanning(11)] * 2) / 25, offset=0)
     chain = run_chain(make_target(data, psf, infer_precisions=True, burn_in=30), data, 300)

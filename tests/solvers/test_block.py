@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dense import BOUNDARIES, lopsided_psf, matrix
@@ -83,6 +85,26 @@ def test_masked_corners_take_few_iterations():
     inside = np.hypot(*(np.indices((180, 180)) - 90)) < 85
     posterior = Posterior(Blur(Kernel(moffat(17)), (180, 180)), Prior(), 1, 0.0025, 1.0 * inside)
     assert check(posterior).iterations < 25
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("ratio", [2.5e-3, 1e-6])
+def test_one_dead_pixel_under_a_sharp_psf_is_solved_for(boundary, ratio):
+    """Its residual is tiny beside the goal of a large window, although its error is a whole SD."""
+    weights, psf = np.ones((200, 200), np.float32), np.outer([1, 8, 1], [1, 8, 1]) / 100
+    weights[90, 90] = 0
+    posterior = Posterior(
+        Blur(Kernel(psf), (200, 200), boundary), Prior(EDGES[boundary]), 1.0, ratio, weights
+    )
+    datum = np.zeros((200, 200))
+    datum[90, 90] = 1
+    # The scene whose blur is seen by the dead pixel alone is the softest mode of H.
+    truth = solve(
+        replace(posterior, data_weights=None), posterior.blur.adjoint(datum), tolerance=1e-9
+    )[0].astype(float)
+    truth /= np.sqrt(np.vdot(truth, posterior.apply(truth)))
+    error = solve(posterior, posterior.apply(truth))[0] - truth
+    assert np.vdot(error, posterior.apply(error)) < 0.04**2
 
 
 def test_the_preconditioner_is_symmetric_and_positive():

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import zarr
 from chains import NOISE_SD, PRIOR_PRECISION, small_problem
 from runs import FIELDS, assert_same_bits, fields
 
@@ -148,6 +149,20 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(client, stores, copy, monk
     assert_same_bits(copy, stores[0])
     hpcdeblur.resume(copy, client=client)
     assert_same_bits(copy, stores[1])
+
+
+def test_a_passing_read_error_costs_no_checkpoint(client, stores, copy, monkeypatch):
+    read = zarr.Array.__getitem__
+
+    def stale(array, key):
+        if "state" in str(array.store):
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return read(array, key)
+
+    monkeypatch.setattr(zarr.Array, "__getitem__", stale)
+    with pytest.raises(StoreError, match="Stale file handle"):
+        hpcdeblur.resume(copy, samples=3, client=client)
+    assert files(copy / "checkpoints") == files(stores[0] / "checkpoints")
 
 
 def test_a_newer_format_is_refused(copy):
