@@ -18,6 +18,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.types import Boundary, Sliceable
 from hpcdeblur.sampling.target import Inputs
 from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, prior_reach, widen
@@ -204,6 +205,8 @@ def _check_units(noise_sd: float, prior_precision: float) -> None:
 def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) -> Settings:
     options, tiling = plan.options, plan.tiling
     ratio = prior.prior_precision * noise_sd**2
+    if prior.components:
+        ratio = Mixture(ratio, prior.components).core_precision
     if options.overlap is None:
         tiling = widen(tiling, prior_reach(ratio))
     burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, ratio))
