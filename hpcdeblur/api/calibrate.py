@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from hpcdeblur import io
-from hpcdeblur.api.restore_options import check_choice, check_positive
+from hpcdeblur.api.checks import check_choice, check_positive
 from hpcdeblur.calibration.comparison import METHODS, Calibration, Method, compare_methods
 from hpcdeblur.calibration.flat import flat_region_noise_sd
 from hpcdeblur.errors import InputError

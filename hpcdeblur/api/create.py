@@ -5,13 +5,12 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Literal, get_args
 
 from hpcdeblur import io
+from hpcdeblur.api.checks import check_choice, check_count, check_positive
 from hpcdeblur.api.priors import FittedPrior, fit_adaptive, fit_edge, plan_weights
-from hpcdeblur.api.restore_options import check_choice, check_count, check_positive
 from hpcdeblur.calibration.precisions import Precisions, estimate_precisions
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
@@ -70,11 +69,13 @@ class Options:
             chains=self.chains,
             block_size=self.block_size,
         )
-        for name in "seed", "keep_every", "burn_in", "overlap":
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and int(value) >= 0):
-                flag = name.replace("_", "-")
-                raise InputError(f"--{flag} must be a whole number from 0 up, not {value!r}.")
+        check_count(
+            0,
+            seed=self.seed,
+            keep_every=self.keep_every,
+            burn_in=self.burn_in,
+            overlap=self.overlap,
+        )
         check_positive(
             noise_sd=self.noise_sd, prior_precision=self.prior_precision, until_rhat=self.until_rhat
         )

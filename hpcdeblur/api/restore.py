@@ -12,12 +12,8 @@ import numpy as np
 import psutil
 
 from hpcdeblur import io
-from hpcdeblur.api.restore_options import (
-    check_choice,
-    check_positive,
-    method_options,
-    read_background,
-)
+from hpcdeblur.api.checks import check_choice, check_positive
+from hpcdeblur.api.restore_options import method_options, read_background
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
 from hpcdeblur.io.stack import Metadata, describe_shape

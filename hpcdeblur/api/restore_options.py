@@ -1,7 +1,5 @@
 """Checks on the options of the restoration methods."""
 
-import math
-from collections.abc import Collection
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur import io
+from hpcdeblur.api.checks import check_choice, check_count, flag
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Source
 from hpcdeblur.io.stack import describe_shape
@@ -31,23 +30,6 @@ _RULES: dict[str, dict[str, dict[str, Any]]] = {
 }
 
 
-def check_choice(name: str, value: Any, allowed: Collection[Any]) -> None:
-    if value not in tuple(allowed):
-        raise InputError(f"The {name} must be {' or '.join(map(str, allowed))}, not {value!r}.")
-
-
-def check_positive(**values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
-            raise InputError(f"{_flag(name)} must be a positive number, not {value!r}.")
-
-
-def check_count(**values: int | None) -> None:
-    for name, value in values.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value > 0):
-            raise InputError(f"{_flag(name)} must be a whole number from 1 up, not {value!r}.")
-
-
 def read_background(background: float | Source | None, shape: tuple[int, ...]) -> float | Array:
     """A number, also one written as text, or an image of this shape."""
     if background is None:
@@ -66,16 +48,12 @@ def read_background(background: float | Source | None, shape: tuple[int, ...]) -
     return values.reshape(shape)
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def method_options(method: str, **values: Any) -> dict[str, Any]:
     """The keywords for the method's own function."""
     given = {name: value for name, value in values.items() if value is not None}
     for name in given.keys() - set(_OPTIONS[method]):
         takers = " and ".join(other for other, names in _OPTIONS.items() if name in names)
-        raise InputError(f"{_flag(name)} is for {takers}, not for {method}. Leave it out.")
+        raise InputError(f"{flag(name)} is for {takers}, not for {method}. Leave it out.")
     check_count(iterations=given.get("iterations"))
     check_choice("number of neighbours", given.get("neighbours", 4), (4, 8))
     given.pop("background", None)

@@ -9,8 +9,8 @@ from typing import Literal
 
 from distributed import Client
 
+from hpcdeblur.api.checks import check_count
 from hpcdeblur.api.create import Options, PriorName, create_store, plan_run
-from hpcdeblur.api.restore_options import check_count
 from hpcdeblur.api.run import Run
 from hpcdeblur.api.venue import Venue, choose_venue
 from hpcdeblur.campaign.lifecycle import drive

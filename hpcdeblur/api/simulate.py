@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from hpcdeblur import io
+from hpcdeblur.api.checks import check_count
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.scenes import REFERENCE_NOISE_SD, radiograph, reference_psf
 
@@ -13,8 +14,7 @@ def simulate(folder: Path, size: int, seed: int = 0, overwrite: bool = False) ->
     """Write the blurred image, its PSF and the truth, and return their paths."""
     if not _SIZES[0] <= size <= _SIZES[1]:
         raise InputError("--size must be from {} to {}, not {}.".format(*_SIZES, size))
-    if seed < 0:
-        raise InputError(f"--seed must be a whole number from 0 up, not {seed}.")
+    check_count(0, seed=seed)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

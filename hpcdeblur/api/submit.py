@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from hpcdeblur.api.checks import check_count
 from hpcdeblur.api.create import Options, create_store, plan_run
-from hpcdeblur.api.restore_options import check_count
 from hpcdeblur.api.sample import target_after_checks
 from hpcdeblur.campaign.pools import check_room
 from hpcdeblur.campaign.slurm import commands

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from dask.system import cpu_count
 from distributed import Client
 
-from hpcdeblur.api.restore_options import check_count
+from hpcdeblur.api.checks import check_count
 from hpcdeblur.campaign.pools import Pool, joined_pool, local_pool
 from hpcdeblur.errors import InputError
 
