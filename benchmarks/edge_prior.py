@@ -132,12 +132,14 @@ def positions(sample, quick):
             rng = np.random.default_rng(seed)
             for centre, radius, step in found:
                 for angle in (np.arange(8) + rng.random()) * np.pi / 4:
-                    direction, truth = np.array([np.sin(angle), np.cos(angle)]), rng.uniform(9, 11)
-                    start = centre + (radius - truth) * direction
+                    direction, rim = np.array([np.sin(angle), np.cos(angle)]), rng.uniform(9, 11)
+                    start = centre + (radius - rim) * direction
                     for width in 1, 5:
                         line = Line(tuple(start), tuple(start + 20 * direction), width, (SIDE,) * 2)
                         profiles = [line.average(draw.__getitem__) for draw in draws]
                         at = estimate(edge_positions(profiles), 0.9)
+                        # The rim curves, so the sides of a wide line meet it sooner.
+                        truth = rim - (width**2 - 1) / (24 * radius)
                         outcome = at.lower < truth < at.upper, at.upper - at.lower, at.mean - truth
                         results.setdefault((step, width), {}).setdefault(prior, []).append(outcome)
 
@@ -188,7 +190,7 @@ def routes(_, quick):
         scene = image.copy()
         for _ in range(200):
             offsets(scene)
-        for step, sweeps in (offsets, 1600), (plain_offsets, 4000), (weights, 800):
+        for step, sweeps in (offsets, 1600), (plain_offsets, 4000), (weights, 400):
             draws, start = [], time.process_time()
             for _ in range(sweeps // 10 if quick else sweeps):
                 step(scene)

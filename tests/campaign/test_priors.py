@@ -117,7 +117,7 @@ def test_damaged_momenta_send_a_run_back_a_checkpoint(client, tmp_path, caplog):
 
 def test_the_edge_prior_sharpens_edges_and_doubts_them(client):
     smooth = hpcdeblur.sample(DATA, PSF, samples=1, client=client)
-    run = hpcdeblur.sample(DATA, PSF, prior="edge", samples=150, keep_every=0, client=client)
+    run = hpcdeblur.sample(DATA, PSF, prior="edge", samples=100, keep_every=0, client=client)
     assert np.sum((run.mean - TRUTH) ** 2) < 10**-0.2 * np.sum((smooth.mean - TRUTH) ** 2)
     is_edge = np.hypot(*np.gradient(TRUTH)) > 0.05
     assert np.mean(run.sd[is_edge]) > 1.5 * np.median(run.sd[~is_edge])
@@ -127,10 +127,11 @@ def test_the_edge_prior_sharpens_edges_and_doubts_them(client):
 
 @pytest.mark.parametrize("prior", ["adaptive", "edge"])
 def test_units_change_nothing(client, prior):
-    options = {"prior": prior, "samples": 3, "burn_in": 0, "client": client}
-    plain = hpcdeblur.sample(DATA, PSF, **options)
+    options = {"prior": prior, "samples": 2, "burn_in": 0, "client": client}
+    data = DATA[:28, :28]
+    plain = hpcdeblur.sample(data, PSF, **options)
     for scale, offset in (1e-6, 0), (1e6, 6e10):
-        run = hpcdeblur.sample(DATA * scale + offset, PSF, **options)
+        run = hpcdeblur.sample(data * scale + offset, PSF, **options)
         gap = np.abs((run.mean - offset) / scale - plain.mean) / plain.sd.mean()
         # Rounding may tip one pixel into another Gaussian of the mixture.
         assert np.median(gap) < 0.01

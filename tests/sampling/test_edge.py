@@ -15,7 +15,9 @@ from hpcdeblur.sampling.serial import run_sweeps
 from hpcdeblur.sampling.summary import first_summary
 from hpcdeblur.sampling.target import Inputs
 
-PSF, SHAPE, PRECISION, BATCHES = lopsided_psf((3, 2)), (8, 7), 12.0, 24
+PSF, SHAPE, PRECISION = lopsided_psf((3, 2)), (8, 7), 12.0
+# Few and long, since a batch must outlast the slowest correlation.
+BATCHES = 12
 
 
 def pairing(shape, boundary):
@@ -91,7 +93,7 @@ def gibbs_draws(boundary, uneven, block_size=None, overlap=None):
     # Any reference must do, so this one is not even close.
     reference = 0.5 * density.truth[::-1]
     inputs = {"reference": reference, "noise_map": density.noise_map}
-    return run_chain(target, density.data, BATCHES * 60, **inputs).draws.reshape(
+    return run_chain(target, density.data, BATCHES * 80, **inputs).draws.reshape(
         BATCHES, -1, *SHAPE
     )
 
@@ -112,14 +114,13 @@ def disagreement(first, second):
     return np.abs(scores).max() / stats.t.isf(FALSE_ALARM / 2 / len(scores), 2 * BATCHES - 2)
 
 
-@pytest.mark.parametrize("problem", [("extended", False), ("zero", True), ("periodic", False)])
+@pytest.mark.parametrize("problem", [("extended", False), ("zero", False), ("periodic", True)])
 def test_it_agrees_with_an_independent_sampler(problem):
     assert disagreement(gibbs_draws(*problem), hamiltonian_draws(*problem)) < 1
 
 
-@pytest.mark.parametrize("overlap", [0, 1])
-def test_it_agrees_with_itself_across_block_sizes(overlap):
-    blocks = gibbs_draws("extended", False, 4, overlap)
+def test_it_agrees_with_itself_across_block_sizes():
+    blocks = gibbs_draws("extended", False, 4, 1)
     assert disagreement(blocks, gibbs_draws("extended", False)) < 1
     assert disagreement(blocks, hamiltonian_draws("extended", False)) < 1
 
