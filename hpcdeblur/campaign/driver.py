@@ -129,8 +129,6 @@ class Driver:
             try:
                 position = checkpoints.read_position(self.store, record)
                 crew.load(self.store, position.sweeps)
-                if crew.target.components:
-                    crew.on_each("load", _restore_momenta)
                 break
             except DamagedFile as damage:
                 if not damage.path.is_relative_to(folder):
@@ -199,9 +197,6 @@ class Driver:
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
         checkpoints.begin(self.store, position.sweeps, keep=self.saved)
         crew.on_each("checkpoint", tasks.save_checkpoint)
-        if crew.target.components:
-            self.store.begin_momenta(position.sweeps)
-            crew.on_each("checkpoint", _save_momenta)
         facts = verdict.checkpoint_facts(self.settings, position.traces)
         confirm_lock(self.store.root)
         checkpoints.commit(self.store, position, samples_target=samples, **facts)
@@ -215,14 +210,6 @@ class Driver:
             results.begin_publishing(self.store)
             crew.on_each("results", tasks.publish)
             results.finish_publishing(self.store)
-
-
-def _save_momenta(share: tasks.Share) -> None:
-    share.store.save_momenta(share.blocks.values())
-
-
-def _restore_momenta(share: tasks.Share) -> None:
-    share.store.restore_momenta(share.blocks.values())
 
 
 def _extended(position: Position, chains: list[list[Outcome]]) -> Position:

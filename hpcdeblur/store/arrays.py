@@ -63,6 +63,12 @@ class StoredArray:
             self._array[key] = values
         return self._files(key)
 
+    def write_padded(self, index: tuple[int, ...], values: Array) -> list[Path]:
+        """Fill the chunk at these leading indices, whole, or Zarr would first read it back."""
+        chunk = np.zeros(self.shape[len(index) :], self.dtype)
+        chunk[*map(slice, values.shape)] = values
+        return self.write(index, chunk)
+
     def resize(self, length: int) -> None:
         """Set the length of the first axis. No chunk is touched."""
         if length != self.shape[0]:

@@ -45,6 +45,13 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
     shape, chunks = (settings.chains, *settings.shape), (1, *settings.block_size)
     for name, dtype in _SUMS.items():
         create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
+    if settings.components:
+        counts, patch = store.target.tiling.counts, StoredArray(folder / "state").shape[3:]
+        # Under the zero boundary, increments also start from the pixels just outside the scene.
+        chunk = 2, patch[0] + 1, patch[1] + 1
+        dimensions = "chain", "block_y", "block_x", "direction", "slope_y", "slope_x"
+        shape = settings.chains, *counts, *chunk
+        create_array(folder / "momenta", shape, (1, 1, 1, *chunk), np.float32, dimensions)
 
 
 def _discard(folder: Path) -> None:
@@ -63,6 +70,10 @@ def save_blocks(store: Store, blocks: list[Block]) -> None:
         for name, array in sums.items():
             key = block.chain, *tiling.pixels(block.index)
             files += array.write(key, getattr(block.moments, name))
+        if block.momenta is not None:
+            files += StoredArray(folder / "momenta").write_padded(
+                (block.chain, *block.index), block.momenta
+            )
     flush(files)
 
 
@@ -95,4 +106,7 @@ def restore_block(store: Store, block: Block, sweeps: int) -> None:
     key = block.chain, *tiling.pixels(block.index)
     total, squares, best = (np.array(StoredArray(folder / name)[key]) for name in _SUMS)
     block.moments = Moments(total, squares, best)
+    if block.momenta is not None:
+        part = map(slice, block.momenta.shape)
+        block.momenta[:] = StoredArray(folder / "momenta")[block.chain, *block.index, *part]
     block.sweeps = sweeps

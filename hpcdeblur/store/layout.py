@@ -4,7 +4,7 @@ import importlib.metadata
 import math
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property
@@ -17,13 +17,10 @@ from hpcdeblur._version import __version__
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.regions import extent, whole
 from hpcdeblur.model.types import Array, Shape, Sliceable
-from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.target import Inputs, Target
 from hpcdeblur.sampling.tiling import Tiling
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
-from hpcdeblur.store.history import checkpoint_path
 from hpcdeblur.store.manifest import FORMAT_VERSION, Settings, read_manifest
 from hpcdeblur.store.patches import Patches, create_patches
 from hpcdeblur.store.records import (
@@ -101,35 +98,6 @@ class Store:
 
     def commit_reference(self) -> None:
         write_record(self.root / "reference", {"solved": True})
-
-    def begin_momenta(self, sweeps: int) -> None:
-        """Make room in a checkpoint for the rest of the edge prior's state: a chunk a block."""
-        tiling = self.target.tiling
-        # Under the zero boundary, increments also start from the pixels just outside the scene.
-        largest = (np.max([extent(tiling.patch(i)) for i in tiling.blocks], axis=0) + 1).tolist()
-        create_array(
-            checkpoint_path(self.root, sweeps) / "momenta",
-            (self.settings.chains, *tiling.counts, 2, *largest),
-            (1, 1, 1, 2, *largest),
-            np.float32,
-            ("chain", "block_y", "block_x", "direction", "slope_y", "slope_x"),
-        )
-
-    def save_momenta(self, blocks: Iterable[Block]) -> None:
-        files = []
-        for block in blocks:
-            assert block.momenta is not None
-            array = StoredArray(checkpoint_path(self.root, block.sweeps) / "momenta")
-            chunk = np.zeros(array.shape[3:], np.float32)
-            chunk[:, *whole(block.momenta.shape[1:])] = block.momenta
-            files += array.write((block.chain, *block.index), chunk)
-        flush(files)
-
-    def restore_momenta(self, blocks: Iterable[Block]) -> None:
-        for block in blocks:
-            assert block.momenta is not None
-            array = StoredArray(checkpoint_path(self.root, block.sweeps) / "momenta")
-            block.momenta[:] = array[block.chain, *block.index, :, *whole(block.momenta.shape[1:])]
 
     def consolidate(self) -> None:
         """List the top-level arrays in the root's metadata, where xarray looks first."""

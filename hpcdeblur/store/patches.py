@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import extent, intersect, is_empty, whole, within
+from hpcdeblur.model.regions import extent, intersect, is_empty, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.tiling import Index, Tiling
 from hpcdeblur.store.arrays import StoredArray, create_array
@@ -34,10 +34,7 @@ class Patches:
         return values
 
     def write(self, index: Index, patch: Array) -> list[Path]:
-        # A whole chunk, or Zarr would first read back what a failed attempt left there.
-        chunk = np.zeros(self._array.shape[3:], self.dtype)
-        chunk[whole(patch.shape)] = patch
-        return self._array.write((self._chain, *index), chunk)
+        return self._array.write_padded((self._chain, *index), patch)
 
     def _read(self, index: Index, region: Region) -> Array:
         return self._array[self._chain, *index, *within(region, self.tiling.patch(index))]
