@@ -8,7 +8,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, Security, SpecCluster
+from dask.utils import key_split
+from distributed import Client, Scheduler, Security, SpecCluster, Worker
+from tornado.ioloop import PeriodicCallback
 
 from hpcdeblur.campaign.dashboard.dask_pages import load_on_first_visit
 from hpcdeblur.errors import ClusterError
@@ -25,6 +27,12 @@ _CONFIG = {
         for name in ("scheduler.info", "scheduler.json", "health", "statics")
     ],
 }
+
+
+def forget_old_keys(node: Scheduler | Worker) -> None:
+    """Dask caches the names of the last 100,000 tasks, and ours never come again."""
+    chore = node.periodic_callbacks["forget-keys"] = PeriodicCallback(key_split.cache_clear, 5000)
+    node.loop.add_callback(chore.start)
 
 
 @contextmanager
@@ -53,6 +61,7 @@ def own_scheduler(
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         load_on_first_visit(cluster.scheduler)
+        forget_old_keys(cluster.scheduler)
         names = "tls_ca_file", "tls_worker_cert", "tls_worker_key"
         order = {
             "scheduler": cluster.scheduler_address,

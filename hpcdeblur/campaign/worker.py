@@ -21,6 +21,7 @@ from distributed.core import Status
 
 import hpcdeblur.campaign.dashboard.thumbnails
 import hpcdeblur.campaign.tasks  # noqa: F401
+from hpcdeblur.campaign.scheduler import forget_old_keys
 
 _CONNECT_SECONDS = 20
 _DEATHS_PER_WORKER = 5
@@ -40,6 +41,7 @@ async def _serve(order: dict[str, Any], scratch: str) -> None:
         death_timeout=_CONNECT_SECONDS,
         **place,
     )
+    forget_old_keys(worker)
     parent = multiprocessing.parent_process()
     assert parent is not None
     # Dask would let a task finish first, which must not write once another driver has the store.
