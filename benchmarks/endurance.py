@@ -3,7 +3,7 @@
     python benchmarks/endurance.py [--sweeps 2000] [--picture docs/images/dashboard.png]
 
 It watches `hpcdeblur run` on two local workers from outside, and prints a row for each tenth of
-the sweeps. The scheduler lives in the driver's process. The full run takes about three minutes.
+the sweeps. The scheduler lives in the driver's process. The full run takes about two minutes.
 With --picture it instead photographs the dashboard of a run, in headless Chromium.
 """
 

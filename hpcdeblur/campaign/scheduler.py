@@ -20,7 +20,6 @@ _CONFIG = {
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.worker.profile.enabled": False,
-    "distributed.admin.low-level-log-length": 100,
     # HTTP takes no keys, so it serves only pages that change nothing and lead nowhere else.
     "distributed.scheduler.http.routes": [
         f"distributed.http.{name}"
@@ -43,6 +42,8 @@ def own_scheduler(
     security = Security.temporary()
     options = {"protocol": "tls://", "dashboard": False, "dashboard_address": dashboard_address}
     with ExitStack() as stack:
+        # Read anew for each worker that joins, whose last so many messages are then kept.
+        stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
         with dask.config.set(_CONFIG), warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             try:

@@ -6,6 +6,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
+from bokeh.client import pull_session
 from chains import small_problem
 from distributed import Client, Security
 from runs import GIVEN, wait_for
@@ -64,5 +65,7 @@ def test_http_serves_the_pages_of_dask_but_not_its_api(pool):
     fetch = build_opener(ProxyHandler({})).open
     with fetch(f"http://127.0.0.1:{port}/status", timeout=120) as page:
         assert b'href="campaign"' in page.read()
+    with pull_session(url=f"http://127.0.0.1:{port}/workers") as session:
+        assert session.document.roots
     with pytest.raises(HTTPError, match="404"):
         fetch(f"http://127.0.0.1:{port}/api/v1", timeout=120)
