@@ -63,7 +63,9 @@ def solve(
     near = anchor * math.exp(round(math.log(ratio / anchor) / _RATIO_GRID) * _RATIO_GRID)
     caution = _caution(posterior, typical, stiffness, near)
     goal, relative = caution * tolerance * math.sqrt(rhs.size), caution * relative
-    holes = hole_correction(blur, posterior.data_weights, window, typical, near)
+    # The coarse correction is approximate anyway, so a moving ratio need rebuild it only rarely.
+    rough = anchor * 2.0 ** round(math.log2(ratio / anchor))
+    holes = hole_correction(blur, posterior.data_weights, window, typical, rough)
     if blur.boundary in ("periodic", "reflect"):
         solution, info = _solve_in_basis(scaled, residual, ratio, holes, goal, relative)
     else:

@@ -18,7 +18,7 @@ from hpcdeblur.sampling.tiling import Tiling
 SYMMETRIC_PSF = np.outer([1, 3, 1], [1, 2, 4, 2, 1]) / 50
 
 
-def check_blocks(overlap, draws=400, flip=False):
+def check_blocks(overlap, draws=800, flip=False):
     data, psf = small_problem()
     target = make_target(data, psf[::-1, ::-1] if flip else psf, 8, overlap, burn_in=20)
     assert target.tiling.counts == (3, 2)
@@ -28,7 +28,7 @@ def check_blocks(overlap, draws=400, flip=False):
 
 @pytest.mark.parametrize("overlap", [0, 2])
 def test_ragged_blocks_sample_the_dense_posterior(overlap):
-    check_blocks(overlap, 800)
+    check_blocks(overlap)
 
 
 def test_the_check_notices_a_flipped_psf():

@@ -1,0 +1,28 @@
+"""A store of each released format version must open, and go on, in every later release."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dense import DensePosterior
+
+import hpcdeblur
+
+
+@pytest.mark.parametrize("prior", ["smooth", "adaptive", "edge"])
+def test_version_1(client, tmp_path, prior):
+    shutil.unpack_archive(Path(__file__).with_name("version-1.zip"), tmp_path)
+    run = hpcdeblur.open_run(tmp_path / f"{prior}.zarr")
+    assert (run.status["state"], run.status["samples_done"]) == ("complete", 4)
+    draws = run.samples[:]
+    assert draws.shape == (4, 16, 8)
+    np.testing.assert_allclose(run.sd, draws.std(axis=0, ddof=1), rtol=1e-3)
+    np.testing.assert_allclose(run.best, draws[run.traces["misfit"].argmin()], rtol=1e-6)
+    if prior == "smooth":
+        dense = DensePosterior(run.field("input")[:], run.field("psf")[:], 0.1, 8.0)
+        assert np.abs((run.mean - dense.mean) / dense.sd).max() < 0.02
+
+    longer = hpcdeblur.resume(run.path, samples=6, client=client)
+    np.testing.assert_array_equal(longer.samples[:4], draws)
+    np.testing.assert_allclose(longer.sd, longer.samples[:].std(axis=0, ddof=1), rtol=1e-3)
