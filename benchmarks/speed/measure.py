@@ -36,7 +36,7 @@ def _time_pairs(seed):
     # Freeing a large array first stops the allocator from faulting in fresh pages each time.
     np.ones(2 << 20).sum()
     image = np.random.default_rng(seed).random((576, 576), np.float32)
-    times, end = [], time.perf_counter() + 0.7
+    times, end = [], time.perf_counter() + 1.2
     while (start := time.perf_counter()) < end:
         fft.irfft2(fft.rfft2(image))
         times.append(time.perf_counter() - start)
@@ -74,14 +74,15 @@ def timed_run(files: tuple[Path, Path], **options) -> Timing:
     shutil.rmtree(store, ignore_errors=True)
     words = [*COMMAND, "run", files[0], "--psf", files[1], "-o", store]
     for name, value in {**GIVEN, "workers": WORKERS, **options}.items():
-        words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+        if value is not None:
+            words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
     before, start, driver, total = unit(), time.perf_counter(), 0, 0
     process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     while process.poll() is None:
         with suppress(psutil.Error):
             sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
             driver, total = max(driver, sizes[0]), max(total, sum(sizes))
-        time.sleep(0.2)
+        time.sleep(0.5)
     wall = time.perf_counter() - start
     if process.returncode:
         raise RuntimeError(process.stderr.read())

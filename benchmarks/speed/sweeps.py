@@ -85,10 +85,13 @@ def options(folder, size):
     np.save(corners, np.hypot(*(np.indices((size, size)) - size / 2)) > size / 2)
     cases = {
         "Defaults": {},
-        "`--infer-precisions`": {"infer_precisions": True, "burn_in": 0},
+        "`--infer-precisions`": {
+            "infer_precisions": True,
+            "noise_sd": None,
+            "prior_precision": None,
+        },
         "1% of pixels masked at random": {"mask": scattered, "samples": 8},
         "`--block-size 512`": {"block_size": 512},
-        "Defaults, again": {},
         "A circular field of view": {"mask": corners, "samples": 2},
     }
 

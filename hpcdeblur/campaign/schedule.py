@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import dataclass, field
 
-_BATCH_SECONDS = 3.0
+_BATCH_SECONDS = 4.0
 _MAX_TASKS = 4000
 _CHECKPOINT_SECONDS = 30.0
 #: By default, checkpoints take at most this share of the time.

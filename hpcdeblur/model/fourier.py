@@ -1,4 +1,4 @@
-"""Two-dimensional real FFTs that skip the rows known to be zero or unwanted."""
+"""Two-dimensional real FFTs that work in place, and skip the rows that are not wanted."""
 
 import numpy as np
 from scipy import fft
@@ -7,13 +7,21 @@ from hpcdeblur.model.types import Array, Region, Shape
 
 
 def fast_shape(shape: Shape) -> Shape:
-    """The smallest shape at least this large on which FFTs are quick."""
-    return fft.next_fast_len(shape[0], real=True), fft.next_fast_len(shape[1], real=True)
+    """The smallest shape at least this large on which FFTs are quick.
+
+    The first axis has a complex transform, which has more quick lengths than a real one.
+    """
+    return fft.next_fast_len(shape[0]), fft.next_fast_len(shape[1], real=True)
 
 
 def to_spectrum(image: Array, shape: Shape) -> Array:
     """``rfft2`` of the image, padded with zeros to ``shape``."""
-    return fft.fft(fft.rfft(image, shape[1], axis=1), shape[0], axis=0, overwrite_x=True)
+    rows, columns = image.shape
+    if (rows, columns) != shape:
+        # One copy here spares SciPy two of its own.
+        image, values = np.empty(shape, np.result_type(image, np.float32)), image
+        image[:rows, :columns], image[:rows, columns:], image[rows:] = values, 0, 0
+    return fft.fft(fft.rfft(image, axis=1), axis=0, overwrite_x=True)
 
 
 def from_spectrum(spectrum: Array, shape: Shape, keep: Region) -> Array:

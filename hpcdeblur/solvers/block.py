@@ -51,7 +51,8 @@ def solve(
     dtype = np.dtype(np.float32 if 2e-5 < ratio < 1e3 else np.float64)
     # In units where λ is 1, no size of data overflows.
     unit = math.sqrt(scale)
-    residual = np.divide(rhs, unit, dtype=np.result_type(rhs, dtype)).astype(dtype, copy=False)
+    residual = rhs if unit == 1 else np.divide(rhs, unit, dtype=np.result_type(rhs, dtype))
+    residual = residual.astype(dtype, copy=False)
     scaled = Posterior(
         posterior.blur,
         posterior.prior,
@@ -71,7 +72,8 @@ def solve(
     else:
         solver = WindowSolver(Stencil(blur.kernel, _spans(posterior, window), ratio, dtype), near)
         solution, info = _solve_by_passes(scaled, window, residual, solver, holes, goal, relative)
-    solution /= unit
+    if unit != 1:
+        solution /= unit
     return solution, info
 
 

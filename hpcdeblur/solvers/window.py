@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
@@ -119,9 +120,8 @@ class WindowSolver:
             mirror = _with_axis((slice(None), slice(None)), axis, direction)
             kernel = Kernel(self.kernel.values[mirror].swapaxes(0, axis))
             across = _turned(self.stencil.spans[axis], part, direction)
-            factor = strip(
-                kernel, across, self.torus[1 - axis], self._factor_ratio, self.stencil.dtype
-            )
+            period = fft.next_fast_len(self.torus[1 - axis], real=True)
+            factor = strip(kernel, across, period, self._factor_ratio, self.stencil.dtype)
             region = _with_axis(whole(self.shape), axis, part)
             pieces.append(_Piece(factor, region, mirror, axis == 1))
         return pieces
