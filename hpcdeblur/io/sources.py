@@ -51,7 +51,8 @@ def format_module(name: str) -> ModuleType:
         if package not in _OPTIONAL:
             raise
         raise InputError(
-            f"This file format needs {package}. Install it with: pip install 'hpcdeblur[formats]'"
+            f"This file format needs {package}. "
+            "In your clone of hpcdeblur, run: pip install '.[formats]'"
         ) from error
 
 

@@ -327,5 +327,5 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     save_hdf5(tmp_path / "a.h5", {"x": GREY})
     monkeypatch.delitem(sys.modules, "hpcdeblur.io.formats.hdf5", raising=False)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(InputError, match=r"hpcdeblur\[formats\]"):
+    with pytest.raises(InputError, match=r"pip install '\.\[formats\]'"):
         open_image(tmp_path / "a.h5")
