@@ -211,7 +211,7 @@ def speed(sample, quick):
         files = problem(Path(folder), size)
         corner = tuple(slice(int(at * size) - 96, int(at * size) + 96) for at in (0.44, 0.58))
         image = np.load(files[0])[corner]
-        options = {"samples": 3 if quick else 30, "keep_every": 5, "burn_in": 0}
+        options = {"samples": 3 if quick else 12, "keep_every": 5, "burn_in": 0}
         smooth, run = (timed_run(files, prior=name, **options) for name in ("smooth", "edge"))
     draws = sample(
         image, reference_psf(), prior="edge", samples=160 if quick else 1600, keep_every=1, **GIVEN

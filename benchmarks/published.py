@@ -51,7 +51,7 @@ def autocorrelation():
         return [f"{t.mean():.3f}, {t.max():.1f}" for t in times]
 
     def rows():
-        for side, count in (256, 1000), (512, 1000), (1024, 300), (2048, 200):
+        for side, count in (256, 1000), (512, 1000), (1024, 300), (2048, 100):
             for overlap in 0, 16:
                 yield side, count, overlap, *summary(deviations(side, 128, overlap, count))
             white = np.random.default_rng(0).standard_normal((count, 224, 224), np.float32)
@@ -102,10 +102,10 @@ def boundaries():
                 seconds = time.perf_counter() - start
                 low, high = np.quantile(run.traces["noise_sd"] ** -2, [0.025, 0.975])
                 verdict = run.status["diagnostics"]["worst_rhat"]
-                yield boundary, f"{low:.3g} to {high:.3g}", f"{verdict:.3f}", f"{seconds:.1f}"
+                yield boundary, f"{low:.4g} to {high:.4g}", f"{verdict:.3f}", f"{seconds:.1f}"
 
     header = "Boundary|95% interval for λ|Worst R-hat|Seconds, from input to stored result"
-    table(f"5 chains of 400, true λ = {noise_sd**-2:.3g}", header, rows())
+    table(f"5 chains of 400, true λ = {noise_sd**-2:.4g}", header, rows())
 
 
 if __name__ == "__main__":

@@ -127,14 +127,19 @@ def psfs(folder, size):
 
     def rows():
         for name, psf, ratio in cases:
-            files = problem(folder, size // 2, psf / psf.sum())
+            # Under the streak the mean takes many sweeps of many iterations, so use one block.
+            files = problem(folder, size // (4 if "streak" in name else 2), psf / psf.sum())
             prior = ratio / GIVEN["noise_sd"] ** 2
             run = timed_run(
                 files, samples=4 if "streak" in name else 12, keep_every=5, prior_precision=prior
             )
             yield name, f"{ratio:g}", f"{run.cost:.1f}", _iterations(run), f"{run.wall:.0f}"
 
-    table(f"PSF and δ/λ at {size // 2}²", "PSF|δ/λ|P|Passes a block|Whole command, s", rows())
+    table(
+        f"PSF and δ/λ at {size // 2}², the streak at {size // 4}²",
+        "PSF|δ/λ|P|Passes a block|Whole command, s",
+        rows(),
+    )
 
 
 def _iterations(run):

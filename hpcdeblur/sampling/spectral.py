@@ -29,11 +29,12 @@ class SpectralSampler:
         self._spread = basis.eigenvalues(1.0, ratio).astype(np.float32) ** -0.5
         self._weighted_power = (basis.power * basis.multiplicity).astype(np.float32)
         self._pull = basis.analyse(blur.adjoint(residual))
-        self._weighted_pull = self._pull * basis.multiplicity.astype(np.float32)
+        self._weighted_pull = 2 * self._pull * basis.multiplicity.astype(np.float32)
         self._reference_misfit = inner(residual, residual)
         if infer:
             data = basis.analyse(blur.forward(reference) + residual)
             self._energy = np.abs(data) ** 2 * basis.multiplicity * basis.roughness
+            self._short_energy = self._energy.astype(np.float32)
             self._table = quantiles(self._log_marginal, math.log(ratio) - 35, math.log(ratio) + 18)
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, float, float, float]:
@@ -42,14 +43,15 @@ class SpectralSampler:
         noise, ratio = 1.0, self.ratio
         if self.infer:
             ratio = math.exp(np.interp(rng.random(), *self._table))
-            noise = float(rng.gamma(self._shape) / self._rate(ratio))
-            eigenvalues = self._power + ratio * self._roughness
-            coefficients /= np.sqrt(noise * eigenvalues)
+            variances = 1 / (self._power + ratio * self._roughness)
+            noise = rng.gamma(self._shape) / self._rate(ratio, inner(self._short_energy, variances))
+            coefficients *= np.sqrt(variances / noise)
             # At the reference, the data's pull and the prior's balance.
-            coefficients += (1 - ratio / self.ratio) * self._pull / eigenvalues
+            coefficients += self._pull * ((1 - ratio / self.ratio) * variances)
         else:
             coefficients *= self._spread
-        gain = self._weighted_power * coefficients - 2 * self._weighted_pull
+        gain = self._weighted_power * coefficients
+        gain -= self._weighted_pull
         misfit = self._reference_misfit + inner(
             coefficients.view(np.float32), gain.view(np.float32)
         )
@@ -70,20 +72,15 @@ class SpectralSampler:
     def _shape(self) -> float:
         return (math.prod(self.basis.shape) - 1) / 2 + 2
 
-    def _rate(self, ratio: float) -> float:
-        """With `_shape`, the Gamma law of λ given δ/λ."""
-        unexplained = ratio * np.sum(self._energy / self.basis.eigenvalues(1.0, ratio))
-        return unexplained / 2 + HYPERPRIOR_RATE * (1 + ratio / self.ratio)
+    def _rate(self, ratio: float, energy: float) -> float:
+        """With `_shape`, the Gamma law of λ given δ/λ. ``energy`` is summed over the variances."""
+        return ratio * energy / 2 + HYPERPRIOR_RATE * (1 + ratio / self.ratio)
 
     def _log_marginal(self, log_ratios: Array) -> Array:
         def at(ratio: float) -> float:
-            volume = (
-                np.log(self.basis.eigenvalues(1.0, ratio)).sum(axis=0) @ self.basis.multiplicity
-            )
-            return (
-                (self._shape - 1) * math.log(ratio)
-                - volume / 2
-                - self._shape * math.log(self._rate(ratio))
-            )
+            eigenvalues = self.basis.eigenvalues(1.0, ratio)
+            volume = np.log(eigenvalues).sum(axis=0) @ self.basis.multiplicity
+            rate = self._rate(ratio, np.sum(self._energy / eigenvalues))
+            return (self._shape - 1) * math.log(ratio) - volume / 2 - self._shape * math.log(rate)
 
         return np.array([at(ratio) for ratio in np.exp(log_ratios)])
