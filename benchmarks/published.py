@@ -62,14 +62,14 @@ def autocorrelation():
 
 def block_sizes():
     def rows():
-        image, psf = radiograph(2048, reference_psf(), GIVEN["noise_sd"])[0], reference_psf()
+        image, psf = radiograph(1024, reference_psf(), GIVEN["noise_sd"])[0], reference_psf()
         with local_pool(WORKERS) as pool:
-            for size in 64, 128, 256, 512, 1024:
+            for size in 128, 256, 512, 1024:
                 cells = []
                 for overlap in 0, 16:
                     options = {"block_size": size, "overlap": overlap, "client": pool.client}
                     run = hpcdeblur.sample(
-                        image, psf, samples=3 + size // 64, keep_every=0, **options, **GIVEN
+                        image, psf, samples=3 + size // 128, keep_every=0, **options, **GIVEN
                     )
                     seconds = run.status["seconds_per_sweep"]
                     cells += [f"{seconds:.2f}", f"{seconds * slowness[overlap]:.2f}"]
@@ -81,7 +81,7 @@ def block_sizes():
         "2τ where four blocks meet: {:.2f} without overlap, {:.2f} with".format(*slowness.values())
     )
     header = "Block|No overlap: s a sweep|s a new draw|Overlap 16: s a sweep|s a new draw"
-    table("Block size at 2048²", header, rows())
+    table("Block size at 1024²", header, rows())
 
 
 def boundaries():
@@ -90,22 +90,26 @@ def boundaries():
     psf = np.outer(profile, profile) / profile.sum() ** 2
     clean = ndimage.convolve(100 * calibration_target(256), psf, mode="wrap")[64:192, 64:192]
     noise_sd = 0.02 * np.sqrt(np.mean(clean**2))
-    image = clean + rng.normal(0, noise_sd, clean.shape)
+    images = clean + rng.normal(0, noise_sd, (8, *clean.shape))
 
     def rows():
         with local_pool(WORKERS) as pool:
             options = {"infer_precisions": True, "chains": 5, "burn_in": 0, "client": pool.client}
-            hpcdeblur.sample(image, psf, boundary="reflect", samples=10, **options)
-            for boundary in "reflect", "periodic", "extended":
-                start = time.perf_counter()
-                run = hpcdeblur.sample(image, psf, boundary=boundary, samples=400, **options)
-                seconds = time.perf_counter() - start
-                low, high = np.quantile(run.traces["noise_sd"] ** -2, [0.025, 0.975])
-                verdict = run.status["diagnostics"]["worst_rhat"]
-                yield boundary, f"{low:.4g} to {high:.4g}", f"{verdict:.3f}", f"{seconds:.1f}"
+            hpcdeblur.sample(images[0], psf, boundary="reflect", samples=10, **options)
+            for boundary in "reflect", "periodic":
+                intervals, seconds = [], []
+                for image in images:
+                    start = time.perf_counter()
+                    run = hpcdeblur.sample(image, psf, boundary=boundary, samples=400, **options)
+                    seconds.append(time.perf_counter() - start)
+                    intervals.append(np.quantile(run.traces["noise_sd"] ** -2, [0.025, 0.975]))
+                low, high = np.transpose(intervals)
+                held = np.sum((low < noise_sd**-2) & (noise_sd**-2 < high))
+                typical = f"{np.median(low):.3f} to {np.median(high):.3f}"
+                yield boundary, typical, f"{held} of 8", f"{np.median(seconds):.1f}"
 
-    header = "Boundary|95% interval for λ|Worst R-hat|Seconds, from input to stored result"
-    table(f"5 chains of 400, true λ = {noise_sd**-2:.4g}", header, rows())
+    header = "Boundary|Median 95% interval for λ|Held the truth|Seconds, input to result"
+    table(f"5 chains of 400, true λ = {noise_sd**-2:.3f}", header, rows())
 
 
 if __name__ == "__main__":
