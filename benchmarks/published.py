@@ -51,7 +51,7 @@ def autocorrelation():
         return [f"{t.mean():.3f}, {t.max():.1f}" for t in times]
 
     def rows():
-        for side, count in (256, 1000), (512, 1000), (1024, 300), (2048, 100):
+        for side, count in (256, 1000), (512, 1000), (1024, 300), (2048, 200):
             for overlap in 0, 16:
                 yield side, count, overlap, *summary(deviations(side, 128, overlap, count))
             white = np.random.default_rng(0).standard_normal((count, 224, 224), np.float32)
@@ -72,7 +72,8 @@ def block_sizes():
                         image, psf, samples=3 + size // 128, keep_every=0, **options, **GIVEN
                     )
                     seconds = run.status["seconds_per_sweep"]
-                    cells += [f"{seconds:.2f}", f"{seconds * slowness[overlap]:.2f}"]
+                    sweeps = slowness[overlap] if size < len(image) else 1
+                    cells += [f"{seconds:.2f}", f"{seconds * sweeps:.2f}"]
                 yield size, *cells
 
     # A draw is independent once its slowest pixels are, and those lie where four blocks meet.
