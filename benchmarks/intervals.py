@@ -7,10 +7,10 @@ import logging
 import sys
 
 import numpy as np
-from distributed import Client, LocalCluster
 from speed.measure import table
 
 import hpcdeblur
+from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.prior import EDGES, Prior
@@ -53,14 +53,7 @@ def rows(replicates, client):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    count = int(sys.argv[1]) if sys.argv[1:] else 200
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        table(
-            f"Coverage over {count} scenes, ± one standard error",
-            "Boundary|λ|δ|Pixels",
-            rows(count, client),
-        )
+    count = int(sys.argv[1]) if sys.argv[1:] else 80
+    with local_pool(1) as pool:
+        title = f"Coverage over {count} scenes, ± one standard error"
+        table(title, "Boundary|λ|δ|Pixels", rows(count, pool.client))
