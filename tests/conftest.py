@@ -8,6 +8,16 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 import pytest  # noqa: E402
 
 
+@pytest.fixture(autouse=True)
+def fresh_logger():
+    """The command line turns notes on, which must not reach whichever test runs next."""
+    logger = logging.getLogger("hpcdeblur")
+    level, handlers = logger.level, logger.handlers[:]
+    yield
+    logger.setLevel(level)
+    logger.handlers[:] = handlers
+
+
 @pytest.fixture(scope="session")
 def client():
     """Three workers in this process, which start much faster than the default cluster."""

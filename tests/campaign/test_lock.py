@@ -11,6 +11,7 @@ from chains import small_problem
 from runs import GIVEN
 
 import hpcdeblur
+from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.store import lock
 from hpcdeblur.store.lock import InUse, confirm_lock, is_locked, writer_lock
 from hpcdeblur.store.status import read_status, update_control
@@ -110,11 +111,14 @@ def test_a_damaged_claim_expires(root, content, monkeypatch):
 
 
 def test_a_driver_that_was_replaced_writes_no_more(root, client, monkeypatch):
-    def evict(*_):
+    note_sweeps = Schedule.note_sweeps
+
+    def evict(*arguments):
+        note_sweeps(*arguments)
         for claim in root.glob("control/writer-*"):
             claim.unlink()
 
-    monkeypatch.setattr("hpcdeblur.campaign.driver.Schedule.note_sweeps", evict)
+    monkeypatch.setattr(Schedule, "note_sweeps", evict)
     with pytest.raises(InUse, match="taken over"):
         hpcdeblur.resume(root, samples=50, client=client)
     assert read_status(root)["samples_done"] == 2
