@@ -35,6 +35,7 @@ class WindowedTile:
     """A tile, its window, and what noise and signal each add to its periodogram.
 
     With a noise map, ``noise_sd`` is the tile's root mean square SD, and None otherwise.
+    A tile ``is_empty``, and has no modes, if its data lie only in its last row and column.
     """
 
     def __init__(self, tile: Tile, kernel: Kernel, seed: int) -> None:
@@ -63,8 +64,9 @@ class WindowedTile:
         self.pixels = float(weights.sum())
         self.drawn_pixels = float(weights[self._missing[self._inner]].sum())
         self._scattered = bool((self._missing & ~holes).any())
+        self.is_empty = bool(self._missing[self._inner].all())
         self.noise_sd = None
-        if tile.noise_sd is not None:
+        if tile.noise_sd is not None and not self.is_empty:
             weights = np.pad(weights, [(0, int(n > 1)) for n in shape], "edge")
             self.noise_sd = math.sqrt(
                 np.average(tile.noise_sd[~self._missing] ** 2, weights=weights[~self._missing])

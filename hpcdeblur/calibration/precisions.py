@@ -107,13 +107,14 @@ def fit_tiles(
         modes = pooled([exact_modes(tiles[0].values, basis)])
         return _fit(modes, noise_sd, prior_precision)
     windowed = [WindowedTile(tile, blur.kernel, seed) for seed, tile in enumerate(tiles)]
-    modes = pooled([tile.modes(noise_sd) for tile in windowed])
-    if not modes.energy.any():
+    windowed = [tile for tile in windowed if not tile.is_empty]
+    parts = [tile.modes(noise_sd) for tile in windowed]
+    if not any(part.energy.any() for part in parts):
         raise InputError(
             "The image has too few usable pixels next to each other to estimate from. "
             "Give both the noise SD and the prior precision."
         )
-    fit = _fit(modes, noise_sd, prior_precision)
+    fit = _fit(pooled(parts), noise_sd, prior_precision)
     drawn = sum(tile.drawn_pixels for tile in windowed) / sum(tile.pixels for tile in windowed)
     if not drawn:
         return fit

@@ -71,6 +71,17 @@ MASKS = {
 }
 
 
+@pytest.mark.parametrize("noise_map", [None, np.full((256, 256), NOISE_SD)])
+def test_a_mask_may_leave_a_tile_only_its_last_row_and_column(noise_map):
+    data = noisy(blurred_draw((256, 256)))
+    data[:127, :127] = np.nan
+    found = estimate_precisions(data, PSF, noise_map=noise_map)
+    assert found == pytest.approx((NOISE_SD, PRIOR_PRECISION), rel=0.1)
+    data[128:] = data[:, 128:] = np.nan
+    with pytest.raises(InputError, match="too few usable pixels"):
+        estimate_precisions(data, PSF, noise_map=noise_map)
+
+
 @pytest.mark.parametrize("mask", MASKS)
 def test_masks_cause_no_bias(mask):
     data = noisy(blurred_draw(ROWS.shape), 0.002)
