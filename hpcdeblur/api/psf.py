@@ -113,4 +113,5 @@ def _line_out(table: Array) -> tuple[Array, Array | None]:
             "If they are in other units, keep only the column of values.",
             np.median(np.abs(steps)),
         )
-    return values[None], positions
+    order = np.argsort(positions)
+    return values[None, order], positions[order]

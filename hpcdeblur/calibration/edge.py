@@ -84,7 +84,7 @@ class _Step(NamedTuple):
 def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
     """Find the edge in a 2-D image and pool its pixels by distance. NaN pixels are left out.
 
-    An image of one row is a line-out, whose pixels lie at ``positions`` if those are given.
+    An image of one row is a line-out, whose pixels lie at rising ``positions`` if those are given.
     """
     usable = np.isfinite(image)
     if usable.sum() < 16:

@@ -67,7 +67,7 @@ def test_units_change_nothing(scale, offset):
     np.testing.assert_allclose(moved.psf, estimate_psf(image).psf, atol=1e-5)
 
 
-@pytest.mark.parametrize("layout", ["values", "falling", "column", "table"])
+@pytest.mark.parametrize("layout", ["values", "falling", "column", "table", "backwards"])
 def test_line_outs(layout):
     positions = np.arange(-40, 45, 0.5 if layout == "table" else 1) + 0.3
     values = GAUSSIAN[1](positions) + np.random.default_rng(0).normal(0, 0.002, len(positions))
@@ -77,6 +77,7 @@ def test_line_outs(layout):
         "falling": values[::-1],
         "column": values[:, None],
         "table": np.column_stack([positions, values]),
+        "backwards": np.column_stack([positions, values])[::-1],
     }[layout]
     assert error(estimate_psf(line), GAUSSIAN) < 0.05
 
