@@ -35,7 +35,10 @@ class SpectralSampler:
             data = basis.analyse(blur.forward(reference) + residual)
             self._energy = np.abs(data) ** 2 * basis.multiplicity * basis.roughness
             self._short_energy = self._energy.astype(np.float32)
-            self._table = quantiles(self._log_marginal, math.log(ratio) - 35, math.log(ratio) + 18)
+            self._stiffness = (basis.roughness * basis.analyse(reference)).astype(self._pull.dtype)
+            # A noise SD in the wrong units puts the start many powers of ten from the answer.
+            start = math.log(ratio)
+            self._table = quantiles(self._log_marginal, min(start, 0) - 35, max(start, 0) + 18)
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, float, float, float]:
         """A deviation, its misfit, and the λ and δ with which it was drawn."""
@@ -46,8 +49,8 @@ class SpectralSampler:
             variances = 1 / (self._power + ratio * self._roughness)
             noise = rng.gamma(self._shape) / self._rate(ratio, inner(self._short_energy, variances))
             coefficients *= np.sqrt(variances / noise)
-            # At the reference, the data's pull and the prior's balance.
-            coefficients += self._pull * ((1 - ratio / self.ratio) * variances)
+            # The mean lies one Newton step from the reference.
+            coefficients += (self._pull - ratio * self._stiffness) * variances
         else:
             coefficients *= self._spread
         gain = self._weighted_power * coefficients

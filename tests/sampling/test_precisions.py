@@ -96,6 +96,21 @@ def test_the_spectral_marginal_does_not_depend_on_a_wild_start():
     )
 
 
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_spectral_draws_recover_from_a_noise_sd_in_the_wrong_units(boundary):
+    data, _ = small_problem((24, 24), PSF, offset=0)
+    right, wrong = (
+        run_chain(
+            make_target(data, PSF, boundary=boundary, infer_precisions=True, noise_sd=sd), data, 20
+        )
+        for sd in (NOISE_SD, NOISE_SD / 65535)
+    )
+    # One seed and one posterior give the same draws, whatever the start.
+    for name in "noise_sd", "prior_precision":
+        np.testing.assert_allclose(wrong.traces[name], right.traces[name], rtol=0.01)
+    np.testing.assert_allclose(wrong.draws, right.draws, atol=0.02 * NOISE_SD)
+
+
 def test_the_prior_precision_mixes_well_under_a_wide_blur():
     data, psf = small_problem((64, 64), np.outer(*[np.hanning(11)] * 2) / 25, offset=0)
     chain = run_chain(make_target(data, psf, infer_precisions=True, burn_in=30), data, 300)
