@@ -7,6 +7,7 @@ are imported once and the workers forked. The exit code is 0 only if the driver 
 
 import asyncio
 import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -51,7 +52,19 @@ async def _serve(order: dict[str, Any], scratch: str) -> None:
     os._exit(0)
 
 
+def _brief_record(*arguments: Any, **options: Any) -> logging.LogRecord:
+    """Dask logs a traceback for each broken connection, though a peer's death is no fault here."""
+    record = logging.LogRecord(*arguments, **options)
+    error = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
+    while error and not isinstance(error, (OSError, asyncio.CancelledError)):
+        error = error.__cause__
+    if error:
+        record.msg, record.args, record.exc_info = f"{record.getMessage()} {error!r}", (), None
+    return record
+
+
 def _work(order: dict[str, Any], scratch: str) -> None:
+    logging.setLogRecordFactory(_brief_record)
     signal.signal(
         signal.SIGTERM, signal.SIG_IGN if order.get("outlasts_sigterm") else signal.SIG_DFL
     )

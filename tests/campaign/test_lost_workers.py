@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import socket
 import subprocess
@@ -8,11 +9,12 @@ import numpy as np
 import psutil
 import pytest
 from chains import small_problem
+from distributed.comm import CommClosedError
 from runs import COMMAND, assert_same_bits, wait_for
 
 import hpcdeblur
 from hpcdeblur.api.stop import stop
-from hpcdeblur.campaign import pools
+from hpcdeblur.campaign import pools, worker
 from hpcdeblur.errors import ClusterError, InputError
 from hpcdeblur.store.status import read_status
 
@@ -51,6 +53,21 @@ def test_killed_local_workers_are_replaced_and_stop_ends_them(tmp_path, client):
     assert status["state"] == "stopped"
     whole = hpcdeblur.sample(DATA, PSF, client=client, samples=status["samples_done"], **OPTIONS)
     assert_same_bits(root, whole.path)
+
+
+@pytest.mark.parametrize("cause", [CommClosedError("gone"), TimeoutError("gone"), KeyError("bug")])
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_a_worker_logs_a_lost_peer_in_one_line(cause, is_wrapped):
+    error = cause
+    if is_wrapped:
+        error = RuntimeError("Worker failed to start.")
+        error.__cause__ = cause
+    facts = type(error), error, None
+    record = worker._brief_record("distributed", logging.ERROR, "", 0, "No %s.", ("beat",), facts)
+    text = logging.Formatter().format(record)
+    assert text.startswith("No beat.")
+    assert str(cause) in text
+    assert ("\n" in text) == isinstance(cause, KeyError)
 
 
 def test_a_running_scheduler_is_joined_by_address_or_file(client, tmp_path):

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 
+import brake
 import numpy as np
 import psutil
 import pytest
@@ -16,7 +17,7 @@ from runs import COMMAND, GIVEN, assert_same_bits, command, wait_for
 
 import hpcdeblur
 from hpcdeblur.cli import main
-from hpcdeblur.store.history import checkpoint_folders
+from hpcdeblur.store.history import checkpoint_folders, committed
 from hpcdeblur.store.status import read_status
 
 DATA, PSF = small_problem((44, 22))
@@ -54,9 +55,10 @@ def test_kills_interrupts_moves_and_workers_change_no_bit(client, folder):
     store = folder / "run.zarr"
 
     def interrupt(line, moment, number):
-        process = subprocess.Popen([*COMMAND, *line.split()], stderr=subprocess.PIPE, text=True)
+        words, environment = [*COMMAND, *line.split()], os.environ | brake.ENVIRONMENT
+        process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=environment)
         try:
-            wait_for(lambda: process.poll() is not None or (store.exists() and moment()))
+            wait_for(lambda: store.exists() and moment())
             children = psutil.Process(process.pid).children(recursive=True)
             process.send_signal(number)
             assert "Traceback" not in process.communicate(timeout=120)[1]
@@ -72,12 +74,16 @@ def test_kills_interrupts_moves_and_workers_change_no_bit(client, folder):
             return False
 
     def is_writing_a_checkpoint():
-        folders = checkpoint_folders(store)
-        return len(folders) > 1 and not (folders[0] / "zarr.json").exists()
+        if committed(store):
+            (folder / "hold").touch()
+        return (folder / "holding").exists()
 
     flags = "--block-size 11 --keep-every 3 --seed 4 --samples 30 --checkpoint-every 1 --workers 2"
+    (folder / "slow").touch()
     interrupt(f"{RUN} {flags}", lambda: True, signal.SIGKILL)
     interrupt("resume run.zarr --workers 2", is_writing_a_checkpoint, signal.SIGKILL)
+    (folder / "hold").unlink()
+    assert len(committed(store)) < len(checkpoint_folders(store))
     killed = read_status(store)
     assert killed["state"] == "failed"
     assert 0 < killed["samples_done"] < 30
