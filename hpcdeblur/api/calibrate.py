@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcdeblur import io
 from hpcdeblur.api.checks import check_choice, check_positive
+from hpcdeblur.api.inputs import read_observation, read_psf
 from hpcdeblur.calibration.comparison import METHODS, Calibration, Method, compare_methods
 from hpcdeblur.calibration.flat import flat_region_noise_sd
 from hpcdeblur.errors import InputError
@@ -59,6 +60,7 @@ def calibrate(
     boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`.
     """
+    keywords = dict(locals())
     if method is not None:
         check_choice("method", method, METHODS)
     check_choice("boundary", boundary, get_args(Boundary))
@@ -67,19 +69,9 @@ def calibrate(
         raise InputError("Give only one of --noise-sd, --noise-region and --noise-map.")
     if figure is not None:
         io.check_output(figure, overwrite, endings=FIGURE_ENDINGS)
-    observed = io.load_observation(
-        image,
-        frame=frame,
-        channel=channel,
-        mask=mask,
-        noise_map=noise_map,
-        flat=flat,
-        dark=dark,
-        saturation=saturation,
-        mask_hot=mask_hot,
-    )
+    observed = read_observation(image, keywords)
     rows, columns = shape = observed.data.shape
-    kernel = Kernel(io.load_psf(psf, shape, centre=psf_centre, trim=boundary != "periodic"))
+    kernel = Kernel(read_psf(psf, shape, keywords))
     if noise_region is not None:
         part = observed.data[read_region("--noise-region", noise_region, shape)]
         noise_sd = flat_region_noise_sd(part.astype(np.float64))

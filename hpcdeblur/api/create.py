@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Literal, get_args
 
-from hpcdeblur import io
-from hpcdeblur.api.checks import check_choice, check_count, check_positive
+from hpcdeblur.api.checks import check_choice, check_count, check_one_noise, check_positive
+from hpcdeblur.api.inputs import read_observation, read_psf
 from hpcdeblur.api.priors import FittedPrior, fit_adaptive, fit_edge, plan_weights
 from hpcdeblur.calibration.precisions import Precisions, estimate_precisions
 from hpcdeblur.campaign.resources import check_disk, store_size
@@ -83,8 +83,7 @@ class Options:
         check_choice("boundary", self.boundary, get_args(Boundary))
         if self.until_rhat is not None and self.until_rhat <= 1:
             raise InputError("--until-rhat must be above 1, or no run could meet it. Try 1.05.")
-        if self.noise_map is not None and self.noise_sd is not None:
-            raise InputError("--noise-map and --noise-sd both give the noise. Use one of them.")
+        check_one_noise(self.noise_sd, self.noise_map)
         if self.edges is not None and self.prior != "adaptive":
             raise InputError("--edges is for --prior adaptive. Add that, or leave it out.")
         if self.infer_precisions and self.prior == "edge":
@@ -111,21 +110,9 @@ class Plan:
 
 def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
     check_free(root)
-    observation = io.load_observation(
-        image,
-        frame=options.frame,
-        channel=options.channel,
-        mask=options.mask,
-        noise_map=options.noise_map,
-        flat=options.flat,
-        dark=options.dark,
-        saturation=options.saturation,
-        mask_hot=options.mask_hot,
-    )
+    observation = read_observation(image, vars(options))
     rows, columns = observation.data.shape
-    # On a torus a wide PSF costs nothing extra, so none of it is cut off.
-    trim = options.boundary != "periodic"
-    kernel = Kernel(io.load_psf(psf, (rows, columns), centre=options.psf_centre, trim=trim))
+    kernel = Kernel(read_psf(psf, (rows, columns), vars(options)))
     tiling = plan_tiling(
         Blur(kernel, (rows, columns), options.boundary), options.block_size, options.overlap
     )

@@ -12,7 +12,8 @@ import numpy as np
 import psutil
 
 from hpcdeblur import io
-from hpcdeblur.api.checks import check_choice, check_positive
+from hpcdeblur.api.checks import check_choice, check_one_noise, check_positive
+from hpcdeblur.api.inputs import read_observation, read_psf
 from hpcdeblur.api.restore_options import method_options, read_background
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
@@ -115,9 +116,11 @@ def restore(
     progress
         Called now and then with the share of the work that is done, from 0 to 1.
     """
+    keywords = dict(locals())
     check_choice("method", method, get_args(Method))
     check_choice("boundary", boundary, get_args(Boundary))
     check_positive(noise_sd=noise_sd, prior_precision=prior_precision, strength=strength)
+    check_one_noise(noise_sd, noise_map)
     options = method_options(
         method,
         rule=rule,
@@ -133,22 +136,11 @@ def restore(
     run = getattr(import_module(f"hpcdeblur.restoration.{method}"), method)
     kernel, results = None, []
     for index, name in enumerate(channels):
-        observed = io.load_observation(
-            image,
-            frame=frame,
-            channel=name,
-            mask=mask,
-            noise_map=noise_map,
-            flat=flat,
-            dark=dark,
-            saturation=saturation,
-            mask_hot=mask_hot,
-        )
+        observed = read_observation(image, keywords | {"channel": name})
         if kernel is None:
             shape = observed.data.shape
             _check_size(shape)
-            # On a torus a wide PSF costs nothing extra, so none of it is cut off.
-            kernel = io.load_psf(psf, shape, centre=psf_centre, trim=boundary != "periodic")
+            kernel = read_psf(psf, shape, keywords)
         problem: Problem | Counts
         if method == "poisson":
             if noise_sd or prior_precision or noise_map is not None:

@@ -100,6 +100,7 @@ def test_an_uneven_background_is_left_out():
         ({"boundary": "wrap"}, "boundary must be"),
         ({"noise_sd": 0}, "--noise-sd must be a positive"),
         ({"noise_sd": np.nan}, "--noise-sd must be a positive"),
+        ({"noise_sd": 0.01, "noise_map": np.full(DATA.shape, 0.02)}, "Use one of them"),
         ({"iterations": 0}, "--iterations must be a whole"),
         ({"background": 3}, "--background is for poisson, not for tv"),
         ({"rule": "ml"}, "rule for tv must be gcv or gcv-once"),
