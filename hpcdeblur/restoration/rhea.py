@@ -12,7 +12,7 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
-from hpcdeblur.restoration.solve import solve_scene
+from hpcdeblur.restoration.solve import solve_reweighted
 
 #: The threshold as a share of the increments' SD under the smooth prior, which makes it unit-free.
 _THRESHOLD = 0.15
@@ -62,18 +62,12 @@ def minimise(
     def weights_of(scene: Array) -> list[Array]:
         return [potential.weights(values) for values in problem.prior().increments(scene)]
 
-    scene = previous = solve_scene(problem, problem.ratio)
-    for done in range(iterations):
-        ahead = scene + max(done - 1, 0) / (done + 2) * (scene - previous)
-        report = stage(progress, done / iterations, (done + 1) / iterations)
-        previous = scene
-        scene = solve_scene(
-            problem,
-            potential.curvature,
-            weights_of(ahead),
-            ahead,
-            tolerance=0.0,
-            steps=_STEPS,
-            progress=report,
-        )
+    scene = solve_reweighted(
+        problem,
+        potential.curvature,
+        weights_of,
+        iterations=iterations,
+        steps=_STEPS,
+        progress=progress,
+    )
     return scene, weights_of(scene)

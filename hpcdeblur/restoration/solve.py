@@ -1,14 +1,14 @@
 """The weighted solve that every method shares."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.problem import Problem, Progress
+from hpcdeblur.restoration.problem import Problem, Progress, stage
 from hpcdeblur.restoration.windows import Window, sweep
 from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import SolveInfo
@@ -74,6 +74,32 @@ def solve_scene(
             break
     _warn_unless(all(info.converged for info in outcomes))
     return scene
+
+
+def solve_reweighted(
+    problem: Problem,
+    ratio: float,
+    weights_of: Callable[[Array], Sequence[Array]],
+    *,
+    iterations: int,
+    steps: int,
+    progress: Progress | None = None,
+) -> Array:
+    """From the smooth estimate, descend again and again with the weights of the scene so far."""
+    scene = previous = solve_scene(problem, problem.ratio)
+    for done in range(iterations):
+        ahead = extrapolate(scene, previous, done)
+        report = stage(progress, done / iterations, (done + 1) / iterations)
+        previous = scene
+        scene = solve_scene(
+            problem, ratio, weights_of(ahead), ahead, tolerance=0.0, steps=steps, progress=report
+        )
+    return scene
+
+
+def extrapolate(scene: Array, previous: Array, iteration: int) -> Array:
+    """Nesterov's momentum. Without it, edges sharpen only a little in each iteration."""
+    return scene + max(iteration - 1, 0) / (iteration + 2) * (scene - previous)
 
 
 def crop(problem: Problem, window: Window) -> Problem:

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.restoration import gcv
 from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
 from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
-from hpcdeblur.restoration.solve import solve_scene
+from hpcdeblur.restoration.solve import extrapolate, solve_reweighted, solve_scene
 from hpcdeblur.solvers.cg import inner
 from hpcdeblur.solvers.weighted import solve_weighted
 
@@ -45,33 +44,14 @@ def tv(
         slope = _choose(problem, rounding, iterations, gcv_every, stage(progress, 0, choosing))
     else:
         slope = strength * problem.noise_sd
-    scene = previous = solve_scene(problem, problem.ratio)
-    for iteration, (begin, end) in enumerate(pairwise(np.linspace(choosing, 1, iterations + 1))):
-        ahead = _ahead(scene, previous, iteration)
-        weights = diffusivity(problem.prior(), ahead, rounding)
-        report = stage(progress, begin, end)
-        previous, scene = scene, _step(problem, slope / rounding, weights, ahead, report)
-    parameters = {"strength": slope / problem.noise_sd, "rounding": rounding * problem.noise_sd}
-    weights = diffusivity(problem.prior(), scene, rounding)
-    edges = edge_strength(problem.prior(), scene, rounding / ROUNDING)[problem.blur.frame]
-    return problem.result(scene, parameters, weights=weights, ratio=slope / rounding, edges=edges)
-
-
-def _ahead(scene: Array, previous: Array, iteration: int) -> Array:
-    """Nesterov's extrapolation. Without it, edges sharpen only a little in each iteration."""
-    return scene + max(iteration - 1, 0) / (iteration + 2) * (scene - previous)
-
-
-def _step(
-    problem: Problem,
-    ratio: float,
-    weights: Sequence[Array],
-    start: Array,
-    progress: Progress | None = None,
-) -> Array:
-    return solve_scene(
-        problem, ratio, weights, start, tolerance=0.0, steps=_STEPS, progress=progress
+    weights_of = partial(diffusivity, problem.prior(), rounding=rounding)
+    ratio, report = slope / rounding, stage(progress, choosing, 1)
+    scene = solve_reweighted(
+        problem, ratio, weights_of, iterations=iterations, steps=_STEPS, progress=report
     )
+    parameters = {"strength": slope / problem.noise_sd, "rounding": rounding * problem.noise_sd}
+    edges = edge_strength(problem.prior(), scene, rounding / ROUNDING)[problem.blur.frame]
+    return problem.result(scene, parameters, weights=weights_of(scene), ratio=ratio, edges=edges)
 
 
 def _choose(
@@ -86,13 +66,17 @@ def _choose(
     slope = wanted = 2 * least
     last = (iterations - 1) // gcv_every * gcv_every if gcv_every else 0
     for iteration in range(last + 1):
-        ahead = [_ahead(*pair, iteration) for pair in zip(scenes, previous, strict=True)]
+        ahead = [extrapolate(*pair, iteration) for pair in zip(scenes, previous, strict=True)]
         weights = [diffusivity(p.prior(), x, rounding) for p, x in zip(parts, ahead, strict=True)]
         states = list(zip(parts, weights, ahead, strict=True))
         if iteration % (gcv_every or 1) == 0:
             wanted = rounding * gcv.descend(partial(_score, states), slope / rounding, 2.0, 2)
             slope = max(wanted, least)
-        previous, scenes = scenes, [_step(p, slope / rounding, w, x) for p, w, x in states]
+        previous = scenes
+        scenes = [
+            solve_scene(p, slope / rounding, w, x, tolerance=0.0, steps=_STEPS)
+            for p, w, x in states
+        ]
         progress((iteration + 1) / (last + 1))
     if wanted < 0.6 * least:
         logger.warning(
