@@ -79,11 +79,6 @@ class Choice(NamedTuple):
     side: int
 
 
-def select(posterior: Posterior, data: Array, rule: Rule = "gcv") -> Choice:
-    """The best prior precision within a factor of 10⁴ of the posterior's own."""
-    return survey([Problem(posterior, data)], [rule])[0].best(rule)
-
-
 def survey(
     problems: Sequence[Problem],
     rules: Sequence[Rule],
@@ -91,8 +86,8 @@ def survey(
 ) -> list[Curve]:
     """Each problem's curve, on one grid that is wide enough to hold the rules' joint optima.
 
-    The problems share their precisions, and the grid grows from there. ``announce`` is called
-    with each prior precision before it is tried.
+    The problems share their precisions, and the grid grows from there by up to a factor of 10⁴.
+    ``announce`` is called with each prior precision before it is tried.
     """
     start = problems[0].posterior
     least = _LEAST_RATIO * start.noise_precision

@@ -3,7 +3,7 @@ import pytest
 from dense import BOUNDARIES, blur_matrix, difference_matrix, lopsided_psf, scene_shape
 from scipy import linalg
 
-from hpcdeblur.calibration.selection import misfit_and_trace, select
+from hpcdeblur.calibration.selection import Problem, misfit_and_trace, survey
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.posterior import Posterior
@@ -11,6 +11,10 @@ from hpcdeblur.model.prior import EDGES, Prior
 
 SHAPE, NOISE_SD, PRIOR_PRECISION = (14, 17), 0.1, 2.0
 SYMMETRIC = np.outer([1, 2, 1], [1, 4, 6, 4, 1]) / 64
+
+
+def select(posterior, data, rule):
+    return survey([Problem(posterior, data)], [rule])[0].best(rule)
 
 
 class Case:
