@@ -24,6 +24,8 @@ from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.windows import Window, sweep
 
 _FIRST_STEPS, _LATER_STEPS = 150, 25
+#: The share of the data's degrees of freedom that the first fit must leave to the noise.
+_LEAST_FREEDOM = 0.05
 
 
 def poisson(
@@ -65,10 +67,12 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
         ]
         terms = [gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True)]
         misfit, count, trace = np.sum(terms, axis=0).tolist()
+        freedom = max(count - trace, 1.0)
         # Even data that are fitted exactly must leave the prior a scale.
-        gains[ratio] = max(misfit / max(count - trace, 1.0), 1e-20)
+        gains[ratio] = max(misfit / freedom, 1e-20)
         progress(1 - 0.7 ** len(fits))
-        return gcv.gcv_score(misfit, count, trace)
+        # Under a slight blur the score can fall all the way to an exact fit, and the gain with it.
+        return gcv.gcv_score(misfit, count, trace) * max(_LEAST_FREEDOM * count / freedom, 1) ** 2
 
     # The data's curvature for the smoothest changes of the scene sets the scale of the search.
     curvature = float(parts[0].sensitivity.mean()) / parts[0].level

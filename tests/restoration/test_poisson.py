@@ -80,6 +80,15 @@ def test_it_finds_the_detectors_gain_and_sharpens_with_each_iteration():
     assert sharp.image.min() >= 0
 
 
+@pytest.mark.parametrize(("width", "level"), [(0.5, 3e3), (0.7, 1e5)])
+def test_the_gain_does_not_collapse_on_a_bright_image_that_is_nearly_sharp(width, level):
+    blur = Blur(Kernel(normalise_psf(gaussian(width))), (48, 48))
+    scene = level * (0.5 + (np.hypot(*np.indices(blur.shape) - 24) < 14))
+    data = np.random.default_rng(0).poisson(blur.forward(scene))
+    # The edge leaks into so small a residual, so only the order of magnitude can be asked for.
+    assert 0.3 < poisson(make_counts(data, blur), iterations=1).parameters["gain"] < 10
+
+
 @pytest.mark.parametrize("boundary", ["extended", "periodic"])
 def test_windows_leave_no_seams(boundary, monkeypatch):
     data, blur, _ = photons(48, boundary)
