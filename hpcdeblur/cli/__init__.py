@@ -5,9 +5,11 @@ A command imports what it needs only when it runs, so that ``--help`` and ``stat
 
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
+from hpcdeblur import __version__
 from hpcdeblur.cli.calibrate import calibrate
 from hpcdeblur.cli.demo import demo, simulate
 from hpcdeblur.cli.export import export
@@ -20,11 +22,11 @@ from hpcdeblur.cli.submit import stop, submit, template
 from hpcdeblur.errors import HpcdeblurError
 
 app = typer.Typer(
-    help="Bayesian deblurring of very large images, with per-pixel uncertainty.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(demo)
 app.command()(simulate)
@@ -40,6 +42,21 @@ app.command()(report)
 app.command()(psf)
 app.command()(calibrate)
 app.command()(restore)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hpcdeblur {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Bayesian deblurring of very large images, with per-pixel uncertainty."""
 
 
 def main() -> None:

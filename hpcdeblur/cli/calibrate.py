@@ -31,7 +31,7 @@ def calibrate(
     ] = None,
     boundary: options.Boundary = "extended",
     frame: options.Frame = None,
-    channel: options.Channel = None,
+    channel: options.OneChannel = None,
     mask: options.Mask = None,
     noise_map: options.NoiseMap = None,
     flat: options.Flat = None,
@@ -42,7 +42,7 @@ def calibrate(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Estimate the noise SD and the prior precision, and compare methods."""
+    """Estimate the noise SD and the prior precision in several ways."""
     arguments = dict(locals())
     del arguments["as_json"]
     result = hpcdeblur.calibrate(**arguments)

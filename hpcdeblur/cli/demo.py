@@ -24,10 +24,10 @@ def simulate(
 def demo(
     folder: Annotated[
         Path | None,
-        Option("--output", "-o", metavar="DIR", help="[default: demo, or demo-2 and so on]"),
+        Option("--output", "-o", metavar="DIR", help="The folder to fill. [default: a new one]"),
     ] = None,
 ) -> None:
-    """Simulate a radiograph, sample it and write a report, in about a minute."""
+    """Simulate a radiograph, sample it and write a report."""
     from hpcdeblur.api.demo import demo
 
     report, picture = demo(folder)

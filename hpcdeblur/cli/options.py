@@ -20,6 +20,9 @@ Frame = Annotated[int | None, Option(metavar="N", help="The frame of a stack, co
 Channel = Annotated[
     str | None, Option(metavar="C", help="The colour channel: a number from 0, r, g, b or all.")
 ]
+OneChannel = Annotated[
+    str | None, Option(metavar="C", help="The colour channel: a number from 0, r, g or b.")
+]
 Mask = Annotated[
     str | None, Option(metavar="FILE", help="Non-zero pixels of this image carry no data.")
 ]

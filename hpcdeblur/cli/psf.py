@@ -33,7 +33,7 @@ def psf(
     dark: options.Dark = None,
     mask: options.Mask = None,
     frame: options.Frame = None,
-    channel: options.Channel = None,
+    channel: options.OneChannel = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:

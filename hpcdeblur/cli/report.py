@@ -61,7 +61,7 @@ def measure(
     level: Level = 0.9,
     as_json: options.Json = False,
 ) -> None:
-    """Print a region's mean, a line-out or an edge's position, with its interval."""
+    """Measure a region, a line-out or an edge, with its interval."""
     if [region, line, edge].count(None) != 2:
         raise InputError("Give one of --region, --line and --edge.")
     import numpy as np

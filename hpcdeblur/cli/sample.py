@@ -36,7 +36,8 @@ def run(
         Option(metavar="K", help="Keep every K-th draw, or none for 0. [default: up to 200]"),
     ] = None,
     checkpoint_every: Annotated[
-        int | None, Option(metavar="SWEEPS", help="[default: by time, at most every 30 s]")
+        int | None,
+        Option(metavar="SWEEPS", help="Sweeps between checkpoints. [default: 30 s or more]"),
     ] = None,
     noise_sd: options.NoiseSd = None,
     prior_precision: options.PriorPrecision = None,
@@ -44,7 +45,8 @@ def run(
         bool, Option("--infer-precisions", help="Sample the noise SD and prior precision too.")
     ] = False,
     prior: Annotated[
-        Literal["smooth", "adaptive", "edge"], Option(help="The prior on the sharp image.")
+        Literal["smooth", "adaptive", "edge"],
+        Option(help="smooth suits texture, edge sharp boundaries, and adaptive known edges."),
     ] = "smooth",
     edges: Annotated[
         str | None,
@@ -52,7 +54,7 @@ def run(
     ] = None,
     boundary: options.Boundary = "extended",
     chains: Annotated[
-        int | None, Option(metavar="C", help="[default: 1, or 4 with --until-rhat]")
+        int | None, Option(metavar="C", help="Separate chains. [default: 1; --until-rhat: 4]")
     ] = None,
     burn_in: Annotated[
         int | None, Option(metavar="B", help="Sweeps to discard first. [default: as needed]")
@@ -64,11 +66,11 @@ def run(
         ),
     ] = None,
     block_size: Annotated[
-        int | None, Option(metavar="N", help="The side of a block. [default: up to 1024]")
+        int | None, Option(metavar="N", help="The side of a block. [default: up to about 1024]")
     ] = None,
     overlap: Annotated[
         int | None,
-        Option(metavar="N", help="The margin redrawn with a block. [default: half the PSF]"),
+        Option(metavar="N", help="The margin redrawn with a block. [default: as needed]"),
     ] = None,
     frame: options.Frame = None,
     channel: options.Channel = None,

@@ -34,7 +34,7 @@ def submit(
     ] = False,
     **settings: Any,
 ) -> None:
-    """Queue a run on SLURM, which goes on through walltimes and lost workers."""
+    """Queue a run on SLURM, where it outlasts walltimes."""
     from hpcdeblur.api.create import Options
     from hpcdeblur.api.submit import submit_again, submit_new
     from hpcdeblur.campaign.slurm.config import read_cluster

@@ -1,0 +1,39 @@
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import hpcdeblur
+from hpcdeblur.cli import app
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+def run(*arguments):
+    result = CliRunner().invoke(app, arguments, catch_exceptions=False, terminal_width=78)
+    assert result.exit_code == 0
+    return result.stdout
+
+
+def test_version_is_the_package_s():
+    assert run("--version") == f"hpcdeblur {hpcdeblur.__version__}\n"
+
+
+def test_every_summary_fits_an_ordinary_terminal():
+    listed = run("-h").partition("Commands:\n")[2].splitlines()
+    assert [line.split()[0] for line in listed] == list(COMMANDS)
+    assert [line for line in listed if line.endswith("...")] == []
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_option_says_more_than_its_default(name):
+    assert run(name, "-h") == run(name, "--help")
+    assert [each.name for each in COMMANDS[name].params if (each.help or "[")[0] == "["] == []
+
+
+def test_only_commands_that_take_all_channels_offer_it():
+    offered = {
+        name
+        for name, command in COMMANDS.items()
+        if any(each.name == "channel" and "or all" in each.help for each in command.params)
+    }
+    assert offered == {"run", "submit", "restore"}
