@@ -18,9 +18,10 @@ from hpcdeblur.io import Observation, Source
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.mixture import Mixture
-from hpcdeblur.model.types import Boundary, Sliceable
+from hpcdeblur.model.types import Boundary, Shape, Sliceable
+from hpcdeblur.sampling.reach import overlap_for_draws
 from hpcdeblur.sampling.target import Inputs
-from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, prior_reach, widen
+from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, widen
 from hpcdeblur.store.arrays import StoredArray
 from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store
 from hpcdeblur.store.manifest import Settings
@@ -195,9 +196,10 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
     ratio = prior.prior_precision * noise_sd**2
     if prior.components:
         ratio = Mixture(ratio, prior.components).core_precision
+    needed = overlap_for_draws(tiling.blur.kernel, ratio)
     if options.overlap is None:
-        tiling = widen(tiling, prior_reach(ratio))
-    burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, ratio))
+        tiling = widen(tiling, needed)
+    burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, needed))
     given = {
         "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
         "prior_precision": options.prior_precision,
@@ -227,7 +229,7 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
     )
 
 
-def _default_burn_in(plan: Plan, tiling: Tiling, ratio: float) -> int:
+def _default_burn_in(plan: Plan, tiling: Tiling, needed_overlap: Shape) -> int:
     """A chain that starts at the mean needs none. Any other must first forget its start."""
     options = plan.options
     if options.infer_precisions:
@@ -235,7 +237,7 @@ def _default_burn_in(plan: Plan, tiling: Tiling, ratio: float) -> int:
         return 30 if options.noise_sd is None and options.prior_precision is None else 100
     if plan.chains == 1 or len(tiling.blocks) == 1:
         return 0
-    return 50 if is_thin(tiling, ratio) else 5
+    return 50 if is_thin(tiling, needed_overlap) else 5
 
 
 def _announce(settings: Settings) -> None:

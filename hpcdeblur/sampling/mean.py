@@ -1,12 +1,14 @@
 """Solving for the mean by noiseless sweeps: on which blocks, and when to stop."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from hpcdeblur.errors import InputError, SolverError
+from hpcdeblur.sampling.reach import overlap_for_draws, overlap_for_mean
 from hpcdeblur.sampling.target import Target
-from hpcdeblur.sampling.tiling import is_thin, plan_tiling, prior_reach, widen
+from hpcdeblur.sampling.tiling import is_thin, plan_tiling, widen
 
 #: The bound on ``√(eᵀ H e)``, and so on the error of any pixel as a share of its SD.
 _ACCURACY = 0.01
@@ -20,9 +22,12 @@ def mean_target(target: Target) -> Target:
     tiling, blur = target.tiling, target.tiling.blur
     # Inside a large hole in the data, an error fades only over the width of the hole.
     has_holes = target.observed < 0.98 * np.prod(blur.data_shape)
-    if has_holes or is_thin(tiling, target.ratio):
+    overlap = overlap_for_draws if target.components else overlap_for_mean
+    rows, columns = overlap(blur.kernel, target.ratio)
+    if has_holes or is_thin(tiling, (rows, columns)):
         tiling = plan_tiling(blur)
-        tiling = widen(tiling, max(prior_reach(target.ratio), has_holes * max(tiling.size) / 8))
+        least = math.ceil(max(tiling.size) / 8) if has_holes else 0
+        tiling = widen(tiling, (max(rows, least), max(columns, least)))
     if len(tiling.blocks) > 1 and target.ratio > max(tiling.size) ** 2:
         # The sweeps would crawl, and their small steps would pass for convergence.
         raise InputError(

@@ -141,33 +141,28 @@ def colour(index: Index) -> int:
 
 
 def default_overlap(blur: Blur) -> Shape:
-    """Half the PSF, which makes successive draws independent even at the seams."""
+    """Half the PSF. If that is smooth, successive draws are then independent even at the seams."""
     rows, columns = (max(k // 2, 8) for k in blur.kernel.shape)
     return rows, columns
 
 
-def widen(tiling: Tiling, overlap: float) -> Tiling:
+def widen(tiling: Tiling, overlap: Shape) -> Tiling:
     """The same blocks with at least this overlap, as far as their size allows."""
     rows, columns = (
-        0 if count == 1 else max(given, min(math.ceil(overlap), size // 4, (size - halo) // 2))
-        for count, given, size, halo in zip(
-            tiling.counts, tiling.overlap, tiling.size, tiling.halo, strict=True
+        0 if count == 1 else max(given, min(wanted, size // 4, (size - halo) // 2))
+        for count, given, wanted, size, halo in zip(
+            tiling.counts, tiling.overlap, overlap, tiling.size, tiling.halo, strict=True
         )
     )
     return Tiling(tiling.blur, tiling.size, (rows, columns))
 
 
-def prior_reach(ratio: float) -> float:
-    """The overlap that a stiff prior calls for: it ties pixels together over about √(δ/λ)."""
-    return 3 * math.sqrt(ratio)
-
-
-def is_thin(tiling: Tiling, ratio: float) -> bool:
-    """Whether the overlap is too small for an error at a seam to fade within a sweep or two."""
+def is_thin(tiling: Tiling, needed: Shape) -> bool:
+    """Whether the overlap is less than this, or than the default, along some seam."""
     return any(
-        count > 1 and overlap < max(wanted, prior_reach(ratio))
-        for count, overlap, wanted in zip(
-            tiling.counts, tiling.overlap, default_overlap(tiling.blur), strict=True
+        count > 1 and overlap < max(least, wanted)
+        for count, overlap, least, wanted in zip(
+            tiling.counts, tiling.overlap, default_overlap(tiling.blur), needed, strict=True
         )
     )
 

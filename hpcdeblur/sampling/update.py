@@ -6,6 +6,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.posterior import Posterior
 from hpcdeblur.model.regions import extent, surround, whole
 from hpcdeblur.model.types import Array, Region
+from hpcdeblur.sampling.reach import overlap_for_mean
 from hpcdeblur.sampling.streams import normal
 from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import SolveInfo, inner
@@ -59,7 +60,13 @@ def relax_window(
         posterior.blur.forward(scene) - data, posterior.prior.increments(scene)
     )[window]
     tolerance = _NEGLIGIBLE / rhs.size**0.5
-    step, info = solve(posterior, rhs, window, tolerance=tolerance, relative=2e-3, anchor=anchor)
+    # Under a long reach the neighbours soon undo much of a step, so a rough one does as well.
+    kernel = posterior.blur.kernel
+    is_long = max(overlap_for_mean(kernel, anchor)) > 2 * max(*kernel.shape, 16)
+    relative = 0.05 if is_long and extent(window) != scene.shape else 2e-3
+    step, info = solve(
+        posterior, rhs, window, tolerance=tolerance, relative=relative, anchor=anchor
+    )
     scene[window] += step
     return info, abs(inner(rhs, step))
 
