@@ -197,6 +197,9 @@ def _default_size(blur: Blur, axis: int) -> int:
     if math.prod(blur.data_shape) <= _LARGEST_BLOCK**2:
         return length
     is_longer = axis == int(blur.data_shape[1] > blur.data_shape[0])
+    if not is_longer and math.prod(blur.data_shape) <= 6 * _LARGEST_BLOCK**2:
+        # Four bands keep two workers as busy as eight blocks would, with less border.
+        return length
     # An even count gives every colour the same number of blocks.
     count = max(4 if is_longer else 2, 2 * round(length / (2 * _LARGEST_BLOCK)))
     return max(math.ceil(length / count), 6 * halo, 256)

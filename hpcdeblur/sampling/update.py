@@ -1,10 +1,12 @@
 """The block update: redraw a window of the scene from its exact conditional law."""
 
+import math
+
 import numpy as np
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.regions import extent, surround, whole
+from hpcdeblur.model.regions import extent, grow, surround, whole
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.reach import overlap_for_mean
 from hpcdeblur.sampling.streams import normal
@@ -115,8 +117,10 @@ def _subtract_halo(image: Array, blur: Blur, scene: Array, window: Region) -> No
         slice(window[0].start, window[0].stop - rows),
         slice(window[1].start, window[1].stop - columns),
     )
-    # Four thin transforms are quicker than a whole one only if they leave out enough.
-    is_thin = min(extent(dark)) > max(image.shape) / 2
-    for band in surround(whole(image.shape), dark) if is_thin else [whole(image.shape)]:
+    bands = surround(whole(image.shape), dark)
+    # Thin transforms are quicker than a whole one only if they leave out enough.
+    if sum(math.prod(extent(grow(band, (rows, columns)))) for band in bands) > image.size:
+        bands = [whole(image.shape)]
+    for band in bands:
         source = scene[band[0].start : band[0].stop + rows, band[1].start : band[1].stop + columns]
         image[band] -= Blur(blur.kernel, extent(band)).forward(source)

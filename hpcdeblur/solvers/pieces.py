@@ -31,6 +31,14 @@ class Span:
     missing: tuple[int, int]
     pinned: tuple[bool, bool]
 
+    @property
+    def interior(self) -> slice:
+        """The pixels that no missing row or free end affects."""
+        before, after = (
+            max(n, not tied) for n, tied in zip(self.missing, self.pinned, strict=True)
+        )
+        return slice(before, self.size - after)
+
     def mirrored(self) -> "Span":
         return replace(self, missing=self.missing[::-1], pinned=self.pinned[::-1])
 

@@ -1,12 +1,14 @@
 """The stationary precision on a window, applied to an image that is zero nearly everywhere."""
 
+import math
+
 import numpy as np
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel, cache_by_size, transfer
 from hpcdeblur.model.prior import Prior
-from hpcdeblur.model.regions import extent, grow, intersect, whole, within
+from hpcdeblur.model.regions import extent, grow, intersect, is_empty, surround, whole, within
 from hpcdeblur.model.types import Array, Region, Shape
 from hpcdeblur.solvers.pieces import Span
 
@@ -19,6 +21,8 @@ class Stencil:
     ) -> None:
         self.kernel, self.spans, self.ratio, self.dtype = kernel, spans, ratio, dtype
         self.shape = spans[0].size, spans[1].size
+        rows, columns = (span.interior for span in spans)
+        self._interior = rows, columns
 
     def response(self, torus: Shape) -> Array:
         """Its eigenvalues, were it wrapped onto this torus."""
@@ -30,10 +34,20 @@ class Stencil:
 
     def apply(self, values: Array, region: Region, target: Region) -> Array:
         """The product with ``values`` placed at ``region``, on the pixels of ``target``."""
-        spans = [span.part(p.start, p.stop) for span, p in zip(self.spans, region, strict=True)]
-        if all(span.missing == (0, 0) and all(span.pinned) for span in spans):
+        inner = intersect(region, self._interior)
+        if inner == region:
             return self._inside(values, region, target)
-        return self._at_border(values, region, target, spans)
+        if is_empty(inner) or math.prod(extent(inner)) < 0.8 * values.size:
+            return self._at_border(values, region, target)
+        # The border's product takes twice the transforms, so keep it to the ends of a long strip.
+        result = self._inside(values[within(inner, region)], inner, target)
+        for end in surround(region, inner):
+            near = intersect(self.near(end), target)
+            if not is_empty(near):
+                result[within(near, target)] += self._at_border(
+                    values[within(end, region)], end, near
+                )
+        return result
 
     def _inside(self, values: Array, region: Region, target: Region) -> Array:
         hull = _hull(region, target)
@@ -47,11 +61,17 @@ class Stencil:
         padded[within(region, hull)] = values
         return fourier.filtered(padded, self.response(torus), torus, within(target, hull))
 
-    def _at_border(self, values: Array, region: Region, target: Region, spans: list[Span]) -> Array:
+    def _at_border(self, values: Array, region: Region, target: Region) -> Array:
         """Blur and adjoint one after the other, to leave out the rows that nobody saw."""
         widths = self.kernel.shape
+        spans = [span.part(p.start, p.stop) for span, p in zip(self.spans, region, strict=True)]
+        # Rows that do not reach the target are left out as well.
         seen = [
-            (k - 1 - s.missing[0], k - 1 - s.missing[1]) for k, s in zip(widths, spans, strict=True)
+            (
+                max(k - 1 - max(span.missing[0], goal.start - part.start), 0),
+                max(k - 1 - max(span.missing[1], part.stop - goal.stop), 0),
+            )
+            for k, span, part, goal in zip(widths, spans, region, target, strict=True)
         ]
         scene, covered = _padded(values, region, seen)
         blur = Blur(self.kernel, (len(scene) - widths[0] + 1, scene.shape[1] - widths[1] + 1))
