@@ -46,7 +46,8 @@ def solve(
     typical = _typical(posterior.data_weights)
     scale = posterior.noise_precision * typical
     stiffness = 1.0 if posterior.prior.weights is None else _typical(posterior.prior.weights[0])
-    ratio = posterior.prior_precision * stiffness / scale
+    # A NumPy scalar would promote single-precision arrays to double.
+    ratio, anchor = float(posterior.prior_precision * stiffness / scale), float(anchor)
     # Single precision has too few digits for a badly conditioned system.
     dtype = np.dtype(np.float32 if 2e-5 < ratio < 1e3 else np.float64)
     # In units where λ is 1, no size of data overflows.

@@ -107,6 +107,16 @@ def test_one_dead_pixel_under_a_sharp_psf_is_solved_for(boundary, ratio):
     assert np.vdot(error, posterior.apply(error)) < 0.04**2
 
 
+def test_numpy_scalars_give_the_same_solution_as_floats():
+    blur = Blur(Kernel(lopsided_psf()), (60, 50))
+    rhs = np.random.default_rng(0).normal(size=blur.shape).astype(np.float32)
+    plain, typed = (
+        solve(Posterior(blur, Prior(), kind(3), kind(0.1)), rhs, anchor=kind(1))[0]
+        for kind in (float, np.float64)
+    )
+    np.testing.assert_array_equal(plain, typed)
+
+
 def test_the_preconditioner_is_symmetric_and_positive():
     spans = Span(56, (3, 0), (False, True)), Span(34, (0, 4), (True, False))
     solver = WindowSolver(Stencil(Kernel(lopsided_psf()), spans, 0.01, np.dtype(float)), 0.0104)
