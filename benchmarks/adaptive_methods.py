@@ -1,13 +1,9 @@
-"""Margins of RHEA, COWPATH and DEPA over Tikhonov, and their time and memory.
+"""Margins of RHEA, COWPATH and DEPA over Tikhonov, in about a minute.
 
-python benchmarks/adaptive_methods.py margins [--aero aero.npz] [--size 512]   about 1 minute
-python benchmarks/adaptive_methods.py speed [--sizes 512 4096]                 about 2 minutes
+python benchmarks/adaptive_methods.py [--aero aero.npz] [--size 512]
 """
 
 import argparse
-import resource
-import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -26,7 +22,7 @@ from hpcdeblur.restoration.wavelets.subbands import subbands
 
 METHODS = {
     "rhea": rhea,
-    "rhea, Gaussian": partial(rhea, estimator="gaussian"),
+    "rhea, Gaussian": partial(rhea, rule="gaussian"),
     "cowpath": cowpath,
     "depa": depa,
     "depa, 8": partial(depa, diagonals=True),
@@ -90,39 +86,9 @@ def margins(aero, size):
         row(name, *(" / ".join(f"{gain:.1f}" for gain in three) for three in gains))
 
 
-def cost(name, size):
-    """Every size shows the same photograph, repeated, so that a pixel is the same work in each."""
-    problem, _ = observe(np.pad(data.camera(), (0, size), "symmetric")[: size + 10, : size + 10])
-    wall, cpu = time.perf_counter(), time.process_time()
-    METHODS[name](problem)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return time.perf_counter() - wall, time.process_time() - cpu, peak
-
-
-def speed(sizes, names):
-    row("Method", "Size", "Seconds", "CPU seconds", "CPU µs a pixel", "Peak GB")
-    for name in names:
-        for size in sizes:
-            # A process for each run gives it its own peak memory and cold caches.
-            with ProcessPoolExecutor(1) as pool:
-                wall, cpu, peak = pool.submit(cost, name, size).result()
-            figures = wall, cpu, cpu / size**2 * 1e6, peak
-            row(name, f"{size}²", *(f"{figure:.1f}" for figure in figures))
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("part", choices=["margins", "speed"])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--aero", help="PyWavelets' aero.npz")
     parser.add_argument("--size", type=int, default=512, help="crop the scenes to this side")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[512, 4096])
-    parser.add_argument(
-        "--methods", nargs="+", choices=METHODS, default=["rhea", "cowpath", "depa"]
-    )
     options = parser.parse_args()
-    if options.part == "margins":
-        margins(options.aero, options.size)
-    else:
-        speed(options.sizes, options.methods)
+    margins(options.aero, options.size)

@@ -26,7 +26,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
 _RULES: dict[str, dict[str, dict[str, Any]]] = {
     "tikhonov": {"ml": {}, "gcv": {"rule": "gcv"}},
     "tv": {"gcv": {}, "gcv-once": {"gcv_every": 0}},
-    "rhea": {"mcmcml": {}, "gaussian": {"estimator": "gaussian"}},
+    "rhea": {"mcmcml": {}, "gaussian": {"rule": "gaussian"}},
 }
 
 

@@ -50,7 +50,7 @@ def print_status(facts: dict[str, Any], store: Path) -> None:
         rows["Worst R-hat"] = f"{verdict['worst_rhat']:.3f}"
     if verdict.get("sd_error"):
         rows["Error of the SD"] = (
-            f"{verdict['sd_error']:.1%} at each pixel, from the number of draws"
+            f"{verdict['sd_error']:.1%} at a typical pixel, from the number of draws"
         )
     for label, value in rows.items():
         if value:

@@ -25,23 +25,23 @@ def rhea(
     problem: Problem,
     *,
     progress: Progress | None = None,
-    estimator: Literal["mcmcml", "gaussian"] = "mcmcml",
+    rule: Literal["mcmcml", "gaussian"] = "mcmcml",
 ) -> Restoration:
     """Restore with the strength that maximum likelihood chooses.
 
-    The ``estimator`` either samples the likelihood's gradient on a few tiles, or converts the
+    The ``rule`` either samples the likelihood's gradient on a few tiles, or converts the
     smooth prior's precision, which costs nothing and smooths less.
     """
-    if estimator not in ("mcmcml", "gaussian"):
-        raise InputError(f"Unknown estimator {estimator!r}. Choose 'mcmcml' or 'gaussian'.")
+    if rule not in ("mcmcml", "gaussian"):
+        raise InputError(f"Unknown rule {rule!r}. Choose 'mcmcml' or 'gaussian'.")
     potential = gaussian_approximation(problem.ratio, _THRESHOLD / math.sqrt(problem.ratio))
     choosing = 0.0
-    if estimator == "mcmcml":
+    if rule == "mcmcml":
         choosing = 1 / (1.1 + problem.data.size / 512**2)
         potential = mcmcml(problem, potential, stage(progress, 0, choosing))
     scene, weights = minimise(problem, potential, progress=stage(progress, choosing, 1))
     parameters: dict[str, float | str] = {
-        "estimator": estimator,
+        "rule": rule,
         "strength": potential.strength,
         "threshold": potential.threshold * problem.noise_sd,
     }

@@ -25,9 +25,11 @@ def tikhonov(
 
 def _by_gcv(problem: Problem) -> float:
     """The choice that ``calibrate`` makes, which reads only a few parts of a large image."""
-    data, noise_map = problem.data, None
+    # In the user's units, since the search names the precisions that it tries.
+    unit = problem.noise_sd
+    data, noise_map = unit * problem.data.astype(np.float64), None
     if problem.data_weights is not None:
         weights = np.where(problem.data_weights > 0, problem.data_weights, np.nan)
         data = np.where(np.isnan(weights), np.nan, data)
-        noise_map = weights**-0.5 if np.nanmin(weights) < np.nanmax(weights) else None
-    return compare_methods(data, noise_map, problem.blur, 1.0, ["gcv"]).prior_precision
+        noise_map = unit * weights**-0.5 if np.nanmin(weights) < np.nanmax(weights) else None
+    return compare_methods(data, noise_map, problem.blur, unit, ["gcv"]).prior_precision * unit**2

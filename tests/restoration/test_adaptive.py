@@ -21,7 +21,7 @@ from hpcdeblur.restoration.wavelets.subbands import subbands
 
 each_method = pytest.mark.parametrize(
     "method",
-    [rhea, partial(rhea, estimator="gaussian"), cowpath, depa, partial(depa, diagonals=True)],
+    [rhea, partial(rhea, rule="gaussian"), cowpath, depa, partial(depa, diagonals=True)],
     ids=["rhea", "rhea-gaussian", "cowpath", "depa", "depa-8"],
 )
 PSF = lopsided_psf()
@@ -103,9 +103,9 @@ def test_rhea_finds_the_minimum_that_a_general_optimiser_does(boundary):
     assert objective(scene.ravel())[0] == pytest.approx(best.fun, rel=1e-3)
 
 
-def test_rhea_names_its_estimators():
+def test_rhea_names_its_rules():
     with pytest.raises(InputError, match="'mcmcml' or 'gaussian'"):
-        rhea(make_problem(observe((9, 10))[0], PSF), estimator="gcv")
+        rhea(make_problem(observe((9, 10))[0], PSF), rule="gcv")
 
 
 @pytest.mark.parametrize("diagonals", [False, True])
