@@ -8,6 +8,7 @@ With --picture it instead photographs the dashboard of a run, in headless Chromi
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -76,7 +77,8 @@ def photograph(folder, picture):
             # Thumbnails are kept fresh only for a viewer.
             build_opener(ProxyHandler({})).open(link).close()
         words = [
-            *("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--hide-scrollbars"),
+            *("chromium", "--headless", "--disable-gpu", "--hide-scrollbars"),
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
             *("--disable-background-networking", "--no-proxy-server", "--window-size=1280,835"),
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             *(f"--user-data-dir={folder}/browser", f"--screenshot={picture.absolute()}", link),

@@ -1,5 +1,6 @@
 """Headless Chromium, kept to this machine."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -11,10 +12,12 @@ def visit(address, *options):
     """Returns the page as it stands after its scripts have run for five seconds."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         words = [
-            *(CHROMIUM, "--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage"),
+            *(CHROMIUM, "--headless", "--disable-gpu", "--disable-dev-shm-usage"),
             *("--disable-background-networking", "--disable-component-update", "--no-proxy-server"),
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
             *(f"--user-data-dir={profile}", "--virtual-time-budget=5000", "--dump-dom"),
+            # As root, Chromium starts only without its sandbox.
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
             *options,
             address,
         ]

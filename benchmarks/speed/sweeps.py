@@ -104,39 +104,47 @@ def options(folder, size):
 
 
 def sizes(folder, size):
+    """The two quick sizes run before and after the others, to show how the machine drifts."""
+    quick = [(size // 2, 80), (size, 20)]
+
     def rows():
-        for side, samples in (size // 2, 60), (size, 20), (2 * size, 10), (size * 13000 // 4096, 6):
+        for side, samples in *quick, (2 * size, 10), (size * 13000 // 4096, 6), *quick[::-1]:
             run = timed_run(problem(folder, side), samples=samples, keep_every=5)
             blocks = "×".join(map(str, hpcdeblur.open_run(run.store).settings["block_size"]))
+            speed = f"{run.sweep:.2f}", f"{run.sweep / side**2 * 1e9:.0f}", f"{run.cost:.1f}"
             memory = (f"{n / 1e9:.2f}" for n in (run.driver_bytes, run.total_bytes))
-            yield f"{side}²", blocks, f"{run.sweep:.2f}", f"{run.cost:.1f}", *memory
+            yield f"{side}²", blocks, *speed, *memory
 
-    table("Image size", "Image|Blocks|Seconds a sweep|P|Driver, GB|All processes, GB", rows())
+    header = "Image|Blocks|Seconds a sweep|ns a pixel|P|Driver, GB|All processes, GB"
+    table("Image size", header, rows())
 
 
 def psfs(folder, size):
     streak, along = np.zeros((33, 33)), np.linspace(0, 1, 400)
     np.add.at(streak, ((3 + 26 * along).astype(int), (4 + 24 * along**2).astype(int)), 1)
     gaussian = np.exp(-((np.arange(-16, 17) / 5.3) ** 2) / 2)
+    hard = {
+        "Disc of radius 12": np.hypot(*np.mgrid[-12:13, -12:13]) <= 12,
+        "Thin curved streak": ndimage.gaussian_filter(streak, 0.5),
+    }
     cases = [(f"Reference shape, width {k}", reference_psf(k), 0.0025) for k in (33, 9, 65, 129)]
     cases += [
         ("Gaussian, σ = 5.3", np.outer(gaussian, gaussian), 0.0025),
-        ("Thin curved streak", ndimage.gaussian_filter(streak, 0.5), 0.0025),
+        *((name, psf, 0.0025) for name, psf in hard.items()),
         *(("Reference shape, width 33", reference_psf(), ratio) for ratio in (1e-5, 1e-4, 0.05, 1)),
     ]
 
     def rows():
         for name, psf, ratio in cases:
-            # Under the streak the mean takes many sweeps of many iterations, so use one block.
-            files = problem(folder, size // (4 if "streak" in name else 2), psf / psf.sum())
+            files = problem(folder, size // 2, psf / psf.sum())
             prior = ratio / GIVEN["noise_sd"] ** 2
             run = timed_run(
-                files, samples=4 if "streak" in name else 12, keep_every=5, prior_precision=prior
+                files, samples=4 if name in hard else 12, keep_every=5, prior_precision=prior
             )
             yield name, f"{ratio:g}", f"{run.cost:.1f}", _iterations(run), f"{run.wall:.0f}"
 
     table(
-        f"PSF and δ/λ at {size // 2}², the streak at {size // 4}²",
+        f"PSF and δ/λ at {size // 2}²",
         "PSF|δ/λ|P|Passes a block|Whole command, s",
         rows(),
     )

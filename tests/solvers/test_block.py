@@ -67,6 +67,15 @@ def test_a_large_window_that_needs_a_second_pass_gets_it():
     assert check(posterior).iterations > 1
 
 
+@pytest.mark.parametrize("ratio", [3e-4, 0.0025])
+@pytest.mark.parametrize(
+    "psf", [np.hypot(*np.mgrid[-5:6, -5:6]) <= 5, np.eye(9, 8), np.ones((1, 15))]
+)
+def test_discs_and_streaks_converge_by_iteration(psf, ratio):
+    posterior = Posterior(Blur(Kernel(psf / psf.sum()), (150, 140)), Prior(), 1.0, ratio)
+    assert check(posterior, np.s_[0:140, 14:140]).iterations > 4
+
+
 def test_a_psf_too_wide_for_dense_corners():
     posterior = Posterior(Blur(Kernel(moffat(49)), (130, 120)), Prior(), 1.0, 0.0025)
     assert check(posterior).iterations <= 3
