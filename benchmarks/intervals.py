@@ -1,6 +1,8 @@
 """How often 90% intervals hold the truth, for scenes drawn from the prior.
 
 python benchmarks/intervals.py [REPLICATES]
+
+The default of 100 takes about a quarter of an hour.
 """
 
 import logging
@@ -53,7 +55,7 @@ def rows(replicates, client):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    count = int(sys.argv[1]) if sys.argv[1:] else 80
+    count = int(sys.argv[1]) if sys.argv[1:] else 100
     with local_pool(1) as pool:
         title = f"Coverage over {count} scenes, ± one standard error"
         table(title, "Boundary|λ|δ|Pixels", rows(count, pool.client))
