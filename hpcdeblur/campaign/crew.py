@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import TaskRef
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, futures_of
 
 from hpcdeblur.campaign import tasks
 from hpcdeblur.campaign.graph import Graph, add_sweeps
@@ -117,10 +117,10 @@ class Crew:
         except KilledWorker as error:
             raise StateLost("A worker died.") from error
         finally:
-            # Cancelling the gather itself would leave its helpers to fail aloud later.
-            if not gathering.done():
-                with contextlib.suppress(Exception):
-                    self.client.cancel(futures)
+            # This also ends the gather. `Client.cancel` would break the scheduler's connection to
+            # the client if one of these results depends on another, by way of unwanted tasks.
+            for future in futures_of(futures):
+                future.release()
 
     def _check_workers(self) -> None:
         if lost := set(self.workers) - set(self.client.nthreads()):

@@ -65,6 +65,10 @@ def _brief_record(*arguments: Any, **options: Any) -> logging.LogRecord:
 
 def _work(order: dict[str, Any], scratch: str) -> None:
     logging.setLogRecordFactory(_brief_record)
+    # A task's error goes to the driver, which either recovers from it or reports it.
+    logging.getLogger("distributed.worker").addFilter(
+        lambda record: not str(record.msg).startswith("Compute Failed")
+    )
     signal.signal(
         signal.SIGTERM, signal.SIG_IGN if order.get("outlasts_sigterm") else signal.SIG_DFL
     )

@@ -3,6 +3,7 @@ import logging
 import os
 import socket
 import subprocess
+import threading
 
 import brake
 import numpy as np
@@ -14,8 +15,11 @@ from runs import COMMAND, assert_same_bits, wait_for
 
 import hpcdeblur
 from hpcdeblur.api.stop import stop
-from hpcdeblur.campaign import pools, worker
+from hpcdeblur.campaign import pools, tasks, worker
+from hpcdeblur.campaign.crew import Crew
 from hpcdeblur.errors import ClusterError, InputError
+from hpcdeblur.sampling.summary import first_summary
+from hpcdeblur.store.layout import Store
 from hpcdeblur.store.status import read_status
 
 DATA, PSF = small_problem((23, 47))
@@ -68,6 +72,34 @@ def test_a_worker_logs_a_lost_peer_in_one_line(cause, is_wrapped):
     assert text.startswith("No beat.")
     assert str(cause) in text
     assert ("\n" in text) == isinstance(cause, KeyError)
+
+
+def test_abandoned_sweeps_are_forgotten_and_the_client_stays_connected(client, monkeypatch):
+    run = hpcdeblur.sample(DATA, PSF, client=client, samples=1, **OPTIONS)
+    store, gate, advance = Store(run.path), threading.Event(), tasks.advance
+    monkeypatch.setattr(tasks, "advance", lambda *given: gate.wait(120) and advance(*given))
+    scheduler, connection = client.cluster.scheduler, client.scheduler_comm
+
+    def give_up():
+        if gate_is_shut:
+            raise tasks.StateLost
+
+    def knows_the_crew(node):
+        return any(crew._name in str(key) for key in list(node.tasks))
+
+    gate_is_shut = False
+    with Crew(client, sorted(client.nthreads()), store.target, 1, give_up) as crew:
+        crew.load(store, 0)
+        gate_is_shut = True
+        try:
+            with pytest.raises(tasks.StateLost):
+                crew.sweep([first_summary(store.target, 0)], 3)
+            wait_for(lambda: not knows_the_crew(scheduler))
+        finally:
+            gate.set()
+        wait_for(lambda: not any(knows_the_crew(w.state) for w in client.cluster.workers.values()))
+    assert client.submit(abs, -1).result() == 1
+    assert client.scheduler_comm is connection
 
 
 def test_a_running_scheduler_is_joined_by_address_or_file(client, tmp_path):
