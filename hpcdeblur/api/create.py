@@ -196,7 +196,7 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
     ratio = prior.prior_precision * noise_sd**2
     if prior.components:
         ratio = Mixture(ratio, prior.components).core_precision
-    needed = overlap_for_draws(tiling.blur.kernel, ratio)
+    needed = overlap_for_draws(tiling.blur.kernel, ratio) if len(tiling.blocks) > 1 else (0, 0)
     if options.overlap is None:
         tiling = widen(tiling, needed)
     burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, needed))

@@ -23,7 +23,8 @@ def mean_target(target: Target) -> Target:
     # Inside a large hole in the data, an error fades only over the width of the hole.
     has_holes = target.observed < 0.98 * np.prod(blur.data_shape)
     overlap = overlap_for_draws if target.components else overlap_for_mean
-    rows, columns = overlap(blur.kernel, target.ratio)
+    # The other rules have no seams, and their PSF may be as large as the image.
+    rows, columns = overlap(blur.kernel, target.ratio) if blur.boundary == "extended" else (0, 0)
     if has_holes or is_thin(tiling, (rows, columns)):
         tiling = plan_tiling(blur)
         least = math.ceil(max(tiling.size) / 8) if has_holes else 0

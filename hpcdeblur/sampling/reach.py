@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from hpcdeblur.model.fourier import second_difference
+from hpcdeblur.model.fourier import laplacian_response
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Shape
 
@@ -46,10 +46,8 @@ def _distances(kernel: Kernel, ratio: float) -> list[tuple[int, int]]:
     """
     distances = []
     for values in kernel.values, kernel.values.T:
-        across, along = (max(n, k) for n, k in zip((4 * _FARTHEST, 256), values.shape, strict=True))
-        roughness = second_difference(fft.fftfreq(across))[:, None]
-        roughness = roughness + second_difference(fft.rfftfreq(along))
-        precision = np.abs(fft.rfft2(values, (across, along))) ** 2 + ratio * roughness
+        torus = max(4 * _FARTHEST, values.shape[0]), max(256, values.shape[1])
+        precision = np.abs(fft.rfft2(values, torus)) ** 2 + ratio * laplacian_response(torus)
         covariance = np.abs(fft.ifft(1 / precision, axis=0)[:_FARTHEST])
         correlation = covariance / covariance[0]
         typical = np.sqrt(np.mean(correlation**2, axis=1))

@@ -63,9 +63,9 @@ def relax_window(
     )[window]
     tolerance = _NEGLIGIBLE / rhs.size**0.5
     # Under a long reach the neighbours soon undo much of a step, so a rough one does as well.
-    kernel = posterior.blur.kernel
-    is_long = max(overlap_for_mean(kernel, anchor)) > 2 * max(*kernel.shape, 16)
-    relative = 0.05 if is_long and extent(window) != scene.shape else 2e-3
+    kernel, has_neighbours = posterior.blur.kernel, extent(window) != scene.shape
+    is_long = has_neighbours and max(overlap_for_mean(kernel, anchor)) > 2 * max(*kernel.shape, 16)
+    relative = 0.05 if is_long else 2e-3
     step, info = solve(
         posterior, rhs, window, tolerance=tolerance, relative=relative, anchor=anchor
     )

@@ -37,7 +37,7 @@ class Stencil:
         inner = intersect(region, self._interior)
         if inner == region:
             return self._inside(values, region, target)
-        if is_empty(inner) or math.prod(extent(inner)) < 0.8 * values.size:
+        if math.prod(extent(inner)) < 0.8 * values.size:
             return self._at_border(values, region, target)
         # The border's product takes twice the transforms, so keep it to the ends of a long strip.
         result = self._inside(values[within(inner, region)], inner, target)
