@@ -119,8 +119,9 @@ def test_it_agrees_with_an_independent_sampler(problem):
     assert disagreement(gibbs_draws(*problem), hamiltonian_draws(*problem)) < 1
 
 
-def test_it_agrees_with_itself_across_block_sizes():
-    blocks = gibbs_draws("extended", False, 4, 1)
+@pytest.mark.parametrize("overlap", [0, 1])
+def test_it_agrees_with_itself_across_block_sizes(overlap):
+    blocks = gibbs_draws("extended", False, 4, overlap)
     assert disagreement(blocks, gibbs_draws("extended", False)) < 1
     assert disagreement(blocks, hamiltonian_draws("extended", False)) < 1
 

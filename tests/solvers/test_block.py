@@ -67,7 +67,7 @@ def test_a_large_window_that_needs_a_second_pass_gets_it():
     assert check(posterior).iterations > 1
 
 
-@pytest.mark.parametrize("ratio", [3e-4, 0.0025])
+@pytest.mark.parametrize("ratio", [3e-5, 3e-4, 0.0025])
 @pytest.mark.parametrize(
     "psf", [np.hypot(*np.mgrid[-5:6, -5:6]) <= 5, np.eye(9, 8), np.ones((1, 15))]
 )
