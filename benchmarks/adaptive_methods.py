@@ -13,7 +13,7 @@ from skimage import color, data
 from hpcdeblur.model.scenes import calibration_target
 from hpcdeblur.restoration.cowpath import cowpath
 from hpcdeblur.restoration.depa import depa
-from hpcdeblur.restoration.problem import make_problem
+from hpcdeblur.restoration.problem import in_user_units, make_problem
 from hpcdeblur.restoration.quality import asnr, psnr
 from hpcdeblur.restoration.rhea import rhea
 from hpcdeblur.restoration.solve import solve_scene
@@ -67,7 +67,7 @@ def oracle(problem, scene):
     true = bands.analyse((scene - problem.offset) / problem.noise_sd)
     gains = {b: 1 - noise / (np.abs(true[b]) ** 2 + noise) for b, noise in bands.variances.items()}
     rough = bands.analyse(solve_scene(problem, problem.ratio / 2))
-    return problem.result(bands.synthesise(rough, gains), {})
+    return in_user_units(problem, bands.synthesise(rough, gains), {})
 
 
 def row(*cells):

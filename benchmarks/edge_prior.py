@@ -28,11 +28,12 @@ from hpcdeblur.diagnostics.averages import Line
 from hpcdeblur.diagnostics.edge_position import edge_positions
 from hpcdeblur.diagnostics.intervals import estimate
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.phantoms import shapes, shepp_logan
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.scenes import calibration_target, radiograph, reference_psf
 from hpcdeblur.model.shapes import gaussian
@@ -164,12 +165,15 @@ def sweeps_a_draw(series, batches=8):
 def routes(_, quick):
     """Three samplers of one density. On a torus, no border adds to the cost of a small image."""
     truth = shepp_logan(128) / NOISE_SD
-    blur, prior = Blur(Kernel(PSF), truth.shape, "periodic"), Prior("periodic")
+    blur, prior = (
+        Blur(Kernel(PSF), truth.shape, BOUNDARIES["periodic"]),
+        Laplacian(BOUNDARIES["periodic"]),
+    )
     rng, window = np.random.default_rng(0), whole(truth.shape)
     image = np.float32(blur.forward(truth) + rng.normal(size=truth.shape))
     mixture = Mixture(estimate_precisions(image, PSF, noise_sd=1, boundary="periodic")[1], 3)
-    posterior = Posterior(blur, prior, 1.0, mixture.core_precision)
-    patch = Patch(posterior, image, [np.zeros_like(image)] * 2)
+    operator = PrecisionOperator(blur, prior, 1.0, mixture.core_precision)
+    patch = Patch(operator, image, [np.zeros_like(image)] * 2)
     momenta, edges = edge.first_momenta(patch), edge_pixels(truth * NOISE_SD)
 
     def offsets(scene):
@@ -183,7 +187,7 @@ def routes(_, quick):
         bounds = np.cumsum(mixture.terms(np.square(prior.increments(scene)).sum(axis=0)), axis=0)
         chosen = np.sum(rng.random(scene.shape) * (bounds[-1] + 1) > bounds, axis=0)
         shares = np.float32(mixture.widths[0] / mixture.widths)[chosen] ** 2
-        weighted = replace(posterior, prior=Prior("periodic", [shares] * 2))
+        weighted = replace(operator, prior=Laplacian(BOUNDARIES["periodic"], [shares] * 2))
         draw_window(rng, weighted, scene, window, image, None, mixture.core_precision)
 
     def rows():

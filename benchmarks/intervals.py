@@ -14,8 +14,9 @@ from speed.measure import table
 import hpcdeblur
 from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.scenes import reference_psf
 from hpcdeblur.sampling.prior_draws import draw_prior
 
@@ -25,8 +26,8 @@ SIDE, PSF = 48, reference_psf(9)
 def replicate(seed, boundary, client):
     rng = np.random.default_rng(seed)
     noise_sd, prior_precision = 0.05 * 2 ** rng.uniform(-1, 1), 20 * 2 ** rng.uniform(-1, 1)
-    blur = Blur(Kernel(PSF), (SIDE, SIDE), boundary)
-    scene = draw_prior(Prior(EDGES[boundary]), blur.shape, prior_precision, rng)
+    blur = Blur(Kernel(PSF), (SIDE, SIDE), BOUNDARIES[boundary])
+    scene = draw_prior(Laplacian(BOUNDARIES[boundary]), blur.shape, prior_precision, rng)
     image = blur.forward(scene) + rng.normal(0, noise_sd, blur.data_shape)
     options = {"boundary": boundary, "infer_precisions": True, "samples": 199, "keep_every": 10}
     run = hpcdeblur.sample(image, PSF, seed=seed, client=client, **options)

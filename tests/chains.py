@@ -7,6 +7,7 @@ from dense import lopsided_psf
 from scipy import signal, stats
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import within
 from hpcdeblur.sampling.block import start_block
@@ -30,7 +31,7 @@ def small_problem(shape=(23, 20), psf=None, offset=1000.0, seed=0):
 
 
 def make_target(data, psf, block_size=None, overlap=None, boundary="extended", **options):
-    tiling = plan_tiling(Blur(Kernel(psf), data.shape, boundary), block_size, overlap)
+    tiling = plan_tiling(Blur(Kernel(psf), data.shape, BOUNDARIES[boundary]), block_size, overlap)
     observed = int(np.isfinite(data).sum())
     options = {"noise_sd": NOISE_SD, "prior_precision": PRIOR_PRECISION, **options}
     options["weighted"] = options.get("weighted") or observed < data.size

@@ -12,13 +12,13 @@ from skimage.restoration import unsupervised_wiener
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent, within
 from hpcdeblur.model.scenes import reference_psf
 from hpcdeblur.sampling.tiling import plan_tiling
-from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import inner
+from hpcdeblur.solvers.solve import solve
 from speed.measure import GIVEN, WORKERS, problem, table, timed_run
 
 PRECISIONS = GIVEN["noise_sd"] ** -2, GIVEN["prior_precision"]
@@ -58,24 +58,26 @@ def adams(size):
     inside = tiling.counts[0] - 2
     seconds, counts = 0.0, []
     for index, number in ((1, 1), inside**2), ((0, 1), 4 * inside), ((0, 0), 4):
-        posterior = Posterior(tiling.patch_blur(index), Prior(), *PRECISIONS)
+        operator = PrecisionOperator(tiling.patch_blur(index), Laplacian(), *PRECISIONS)
         start = time.perf_counter()
         with fft.set_workers(WORKERS):
-            counts.append(_plain_cg(posterior, within(tiling.window(index), tiling.patch(index))))
+            counts.append(_plain_cg(operator, within(tiling.window(index), tiling.patch(index))))
         seconds += number * (time.perf_counter() - start)
     return seconds, "interior, edge and corner blocks take {}, {} and {} iterations".format(*counts)
 
 
-def _plain_cg(posterior, window):
-    rng, scene, steps = np.random.default_rng(0), np.zeros(posterior.blur.shape), []
+def _plain_cg(operator, window):
+    rng, scene, steps = np.random.default_rng(0), np.zeros(operator.blur.shape), []
 
     def apply(values):
         scene[window] = values.reshape(extent(window))
-        return posterior.apply(scene)[window].ravel()
+        return operator.apply(scene)[window].ravel()
 
-    image = rng.normal(0, PRECISIONS[0] ** -0.5, posterior.blur.data_shape)
-    increments = [rng.normal(0, PRECISIONS[1] ** -0.5, s) for s in Prior().shapes(scene.shape)]
-    rhs = posterior.pull_back(image, increments)[window].ravel()
+    image = rng.normal(0, PRECISIONS[0] ** -0.5, operator.blur.data_shape)
+    increments = [rng.normal(0, PRECISIONS[1] ** -0.5, s) for s in Laplacian().shapes(scene.shape)]
+    rhs = operator.prior.add_weighted(increments, PRECISIONS[1], operator.pull_back(image))[
+        window
+    ].ravel()
     operator = LinearOperator((rhs.size, rhs.size), apply, dtype=float)
     cg(operator, rhs, rtol=1e-10, callback=lambda _: steps.append(1))
     return len(steps)
@@ -91,11 +93,11 @@ def cuqipy(files, tolerance):
     arguments = map(str, (*files, *PRECISIONS, tolerance, WORKERS, output))
     subprocess.run([python, "-P", script, *arguments], check=True)
     result = np.load(output)
-    posterior = Posterior(
-        Blur(Kernel(np.load(files[1])), np.load(files[0]).shape), Prior(), *PRECISIONS
+    operator = PrecisionOperator(
+        Blur(Kernel(np.load(files[1])), np.load(files[0]).shape), Laplacian(), *PRECISIONS
     )
-    residual = result["residual"].reshape(posterior.blur.shape)
-    error, _ = solve(posterior, residual, tolerance=0, relative=1e-3)
+    residual = result["residual"].reshape(operator.blur.shape)
+    error, _ = solve(operator, residual, tolerance=0, relative=1e-3)
     size = (inner(error, residual) / residual.size) ** 0.5
     return float(result["seconds"]), f"tolerance {tolerance:g} leaves an error of {size:.1g}"
 

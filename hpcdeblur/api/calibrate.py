@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from hpcdeblur.calibration.flat import flat_region_noise_sd
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Source
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent
-from hpcdeblur.model.types import Boundary, Region
+from hpcdeblur.model.types import Region
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 
@@ -30,7 +31,7 @@ def calibrate(
     method: Method | None = None,
     noise_sd: float | None = None,
     noise_region: str | Region | None = None,
-    boundary: Boundary = "extended",
+    boundary: str = "extended",
     figure: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     frame: int | None = None,
@@ -63,7 +64,7 @@ def calibrate(
     keywords = dict(locals())
     if method is not None:
         check_choice("method", method, METHODS)
-    check_choice("boundary", boundary, get_args(Boundary))
+    check_choice("boundary", boundary, BOUNDARIES)
     check_positive(noise_sd=noise_sd)
     if sum(given is not None for given in (noise_sd, noise_region, noise_map)) > 1:
         raise InputError("Give only one of --noise-sd, --noise-region and --noise-map.")
@@ -78,7 +79,7 @@ def calibrate(
     result = compare_methods(
         observed.data,
         observed.noise_map,
-        Blur(kernel, (rows, columns), boundary),
+        Blur(kernel, (rows, columns), BOUNDARIES[boundary]),
         None if noise_sd is None else float(noise_sd),
         list(METHODS) if method is None else [method],
     )

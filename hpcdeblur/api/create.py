@@ -16,9 +16,10 @@ from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.mixture import Mixture
-from hpcdeblur.model.types import Boundary, Shape, Sliceable
+from hpcdeblur.model.types import Shape, Sliceable
 from hpcdeblur.sampling.reach import overlap_for_draws
 from hpcdeblur.sampling.target import Inputs
 from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, widen
@@ -47,7 +48,7 @@ class Options:
     infer_precisions: bool = False
     prior: PriorName = "smooth"
     edges: Source | None = None
-    boundary: Boundary = "extended"
+    boundary: str = "extended"
     chains: int | None = None
     burn_in: int | None = None
     until_rhat: float | None = None
@@ -81,7 +82,7 @@ class Options:
             noise_sd=self.noise_sd, prior_precision=self.prior_precision, until_rhat=self.until_rhat
         )
         check_choice("prior", self.prior, get_args(PriorName))
-        check_choice("boundary", self.boundary, get_args(Boundary))
+        check_choice("boundary", self.boundary, BOUNDARIES)
         if self.until_rhat is not None and self.until_rhat <= 1:
             raise InputError("--until-rhat must be above 1, or no run could meet it. Try 1.05.")
         check_one_noise(self.noise_sd, self.noise_map)
@@ -115,9 +116,11 @@ def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
     rows, columns = observation.data.shape
     kernel = Kernel(read_psf(psf, (rows, columns), vars(options)))
     tiling = plan_tiling(
-        Blur(kernel, (rows, columns), options.boundary), options.block_size, options.overlap
+        Blur(kernel, (rows, columns), BOUNDARIES[options.boundary]),
+        options.block_size,
+        options.overlap,
     )
-    if options.boundary != "extended" and options.block_size is not None:
+    if not tiling.blur.boundary.is_open and options.block_size is not None:
         logger.info("The %s boundary samples the image as one block.", options.boundary)
     # Under the edge prior, successive draws of an edge are much alike.
     usual = 500 if options.prior == "edge" else 100
@@ -174,7 +177,7 @@ def _fit_smooth(plan: Plan, inputs: Inputs) -> Precisions:
         plan.tiling.blur.kernel.values,
         noise_map=inputs.noise_map,
         noise_sd=plan.options.noise_sd,
-        boundary=plan.options.boundary,
+        boundary=plan.tiling.blur.boundary,
     )
     if plan.weights is not None and plan.options.prior_precision is not None:
         # That precision holds only where the weights are 1, so it is a last resort here.

@@ -20,8 +20,9 @@ from hpcdeblur.io.image import open_planes
 from hpcdeblur.io.lazy import Box, LazyArray, pieces
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.prior import EDGES, Prior
-from hpcdeblur.model.regions import whole
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.regions import enlarge, whole
 from hpcdeblur.model.types import Array, Shape, Sliceable
 from hpcdeblur.restoration.problem import make_problem
 from hpcdeblur.sampling.target import Inputs
@@ -74,11 +75,19 @@ def fit_adaptive(
         _restored_weights(source, inputs, blur, smooth) if isinstance(source, str) else source,
     )
     if prior_precision is None:
-        if blur.boundary == "extended":
+        if blur.boundary.is_open:
             tiles = _tiles(inputs, max(128, 3 * max(blur.kernel.shape)), PIXEL_BUDGET // 4)
         else:
             tiles = [read_tile(inputs.data, inputs.noise_map, whole(blur.data_shape))]
-        prior_precision = weighted_precision(tiles, blur, weights, smooth)
+        likelihood = Likelihood(inputs.data, blur, smooth.noise_sd, inputs.noise_map)
+        parts = [
+            (
+                likelihood.problem(smooth.prior_precision, tile.region),
+                [w[enlarge(tile.region, blur.data_shape, w.shape)] for w in weights],
+            )
+            for tile in tiles
+        ]
+        prior_precision = weighted_precision(parts) if parts else smooth.prior_precision
     return FittedPrior(prior_precision)
 
 
@@ -138,12 +147,12 @@ def _open_map(source: Source, shape: Shape) -> Sliceable:
 
 def _weights_of_map(edges: Sliceable, blur: Blur) -> list[Sliceable]:
     """Each increment weighs one less the map at its first pixel, or at the nearest in the frame."""
-    prior = Prior(EDGES[blur.boundary])
+    prior = Laplacian(blur.boundary)
 
     def weights(shape: Shape, step: Shape) -> Sliceable:
         def read(box: Box) -> Array:
             rows, columns = (
-                np.arange(part.start, part.stop) - frame.start - n * (prior.edges == "dirichlet")
+                np.arange(part.start, part.stop) - frame.start - n * blur.boundary.is_dark
                 for part, frame, n in zip(box, blur.frame, step, strict=True)
             )
             rows, columns = rows.clip(0, edges.shape[0] - 1), columns.clip(0, edges.shape[1] - 1)

@@ -19,11 +19,12 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, normalise_psf
-from hpcdeblur.model.prior import EDGES
-from hpcdeblur.model.types import Array, Boundary
+from hpcdeblur.model.problem import Problem
+from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.counts import Counts, make_counts
-from hpcdeblur.restoration.problem import Problem, Restoration, make_problem, stage
+from hpcdeblur.restoration.problem import Restoration, make_problem, stage
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ def restore(
     overwrite: bool = False,
     noise_sd: float | None = None,
     prior_precision: float | None = None,
-    boundary: Boundary = "extended",
+    boundary: str = "extended",
     rule: str | None = None,
     iterations: int | None = None,
     strength: float | None = None,
@@ -118,7 +119,7 @@ def restore(
     """
     keywords = dict(locals())
     check_choice("method", method, get_args(Method))
-    check_choice("boundary", boundary, get_args(Boundary))
+    check_choice("boundary", boundary, BOUNDARIES)
     check_positive(noise_sd=noise_sd, prior_precision=prior_precision, strength=strength)
     check_one_noise(noise_sd, noise_map)
     options = method_options(
@@ -185,7 +186,7 @@ def _check_size(shape: tuple[int, ...]) -> None:
 def _problem(
     observed: Observation,
     psf: Array,
-    boundary: Boundary,
+    boundary: str,
     noise_sd: float | None,
     prior_precision: float | None,
 ) -> Problem:
@@ -195,20 +196,20 @@ def _problem(
         noise_sd=noise_sd,
         noise_map=None if observed.noise_map is None else observed.noise_map[:, :],
         prior_precision=prior_precision,
-        boundary=boundary,
+        boundary=BOUNDARIES[boundary],
     )
 
 
 def _counts(
-    observed: Observation, psf: Array, boundary: Boundary, background: float | Source | None
+    observed: Observation, psf: Array, boundary: str, background: float | Source | None
 ) -> Counts:
     if psf.min() < 0:
         logger.info(
             "Expected counts cannot be negative, so the PSF's negative values are set to 0."
         )
     data = observed.data[:, :]
-    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, boundary)
-    return make_counts(data, blur, read_background(background, data.shape), EDGES[boundary])
+    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, BOUNDARIES[boundary])
+    return make_counts(data, blur, read_background(background, data.shape), blur.boundary)
 
 
 def _stacked(results: list[Restored]) -> Restored:

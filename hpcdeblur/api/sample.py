@@ -18,7 +18,6 @@ from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.slurm.requeue import own_job
 from hpcdeblur.errors import ClusterError, InputError, StoreError
 from hpcdeblur.io import Source
-from hpcdeblur.model.types import Boundary
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
 from hpcdeblur.store.status import read_status
@@ -41,7 +40,7 @@ def sample(
     infer_precisions: bool = False,
     prior: PriorName = "smooth",
     edges: Source | None = None,
-    boundary: Boundary = "extended",
+    boundary: str = "extended",
     chains: int | None = None,
     burn_in: int | None = None,
     until_rhat: float | None = None,

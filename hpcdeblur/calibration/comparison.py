@@ -13,8 +13,8 @@ from hpcdeblur.calibration.precisions import Fit, Precisions
 from hpcdeblur.calibration.selection import Problem, Rule, combined, survey
 from hpcdeblur.calibration.tiles import Tile, sample_tiles
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Region, Sliceable
 
 logger = logging.getLogger(__name__)
@@ -163,11 +163,11 @@ def _rule_estimates(
 def _problem(tile: Tile, blur: Blur, start: Precisions) -> Problem:
     # Light enters a part from the rest of the image, whatever lies beyond the image's own frame.
     if tile.values.shape != blur.data_shape:
-        blur = Blur(blur.kernel, tile.values.shape, "extended")
+        blur = Blur(blur.kernel, tile.values.shape)
     missing, weights = np.isnan(tile.values), None
     if tile.noise_sd is not None or missing.any():
         noise_sd = start.noise_sd if tile.noise_sd is None else tile.noise_sd
         weights = (start.noise_sd / np.where(missing, np.inf, noise_sd)) ** 2
-    prior = Prior(EDGES[blur.boundary])
-    posterior = Posterior(blur, prior, start.noise_sd**-2, start.prior_precision, weights)
-    return Problem(posterior, tile.values)
+    prior = Laplacian(blur.boundary)
+    operator = PrecisionOperator(blur, prior, start.noise_sd**-2, start.prior_precision, weights)
+    return Problem(operator, tile.values)

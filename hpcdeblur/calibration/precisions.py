@@ -14,9 +14,10 @@ from hpcdeblur.calibration.periodogram import WindowedTile
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, Tile, read_tile, sample_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Boundary, Sliceable
+from hpcdeblur.model.types import Array, Sliceable
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 
 logger = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ def estimate_precisions(
     noise_map: Sliceable | None = None,
     noise_sd: float | None = None,
     prior_precision: float | None = None,
-    boundary: Boundary = "extended",
+    boundary: Boundary = EXTENDED,
 ) -> Precisions:
     """Maximise the marginal likelihood over whichever of the two is not given.
 
@@ -103,7 +104,7 @@ def fit_tiles(
 ) -> Fit:
     """One fit to all the tiles of the image that ``blur`` describes."""
     if has_exact_modes(tiles[0], blur):
-        basis = spectrum(blur.kernel, blur.data_shape, blur.boundary == "periodic")
+        basis = spectrum(blur.kernel, blur.data_shape, blur.boundary.wraps)
         modes = pooled([exact_modes(tiles[0].values, basis)])
         return _fit(modes, noise_sd, prior_precision)
     windowed = [WindowedTile(tile, blur.kernel, seed) for seed, tile in enumerate(tiles)]

@@ -19,10 +19,10 @@ import numpy as np
 from scipy import interpolate
 
 from hpcdeblur.errors import SolverError
-from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array
-from hpcdeblur.solvers import block
 from hpcdeblur.solvers.cg import inner
+from hpcdeblur.solvers.solve import solve
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 
 Rule = Literal["gcv", "upre", "dp"]
@@ -38,7 +38,7 @@ _PROBE_PIXELS = 16_000
 class Problem(NamedTuple):
     """Pixels of ``data`` that have no weight in the posterior may be NaN."""
 
-    posterior: Posterior
+    operator: PrecisionOperator
     data: Array
 
 
@@ -89,7 +89,7 @@ def survey(
     The problems share their precisions, and the grid grows from there by up to a factor of 10⁴.
     ``announce`` is called with each prior precision before it is tried.
     """
-    start = problems[0].posterior
+    start = problems[0].operator
     least = _LEAST_RATIO * start.noise_precision
     centre = max(start.prior_precision, least * math.exp(_FIRST_STEPS * _STEP))
     lowest = max(-_MOST_STEPS, math.ceil(math.log(least / centre) / _STEP))
@@ -102,14 +102,14 @@ def survey(
             if announce:
                 announce(precision)
             measured[step] = [
-                misfit_and_trace(replace(posterior, prior_precision=precision), data, seed)
-                for seed, (posterior, data) in enumerate(problems)
+                misfit_and_trace(replace(operator, prior_precision=precision), data, seed)
+                for seed, (operator, data) in enumerate(problems)
             ]
         steps = sorted(measured)
         table = np.array([measured[step] for step in steps])
         grid = centre * np.exp(_STEP * np.array(steps))
         curves = [
-            Curve(grid, table[:, index, 0], table[:, index, 1], _observed(problem.posterior))
+            Curve(grid, table[:, index, 0], table[:, index, 1], _observed(problem.operator))
             for index, problem in enumerate(problems)
         ]
         sides = {combined(curves).best(rule).side for rule in rules}
@@ -124,30 +124,32 @@ def combined(curves: Sequence[Curve]) -> Curve:
     return Curve(grids[0], np.sum(misfits, axis=0), np.sum(traces, axis=0), sum(pixels))
 
 
-def misfit_and_trace(posterior: Posterior, data: Array, seed: int = 0) -> tuple[float, float]:
+def misfit_and_trace(
+    operator: PrecisionOperator, data: Array, seed: int = 0
+) -> tuple[float, float]:
     """``χ²`` and ``tr S``. Where no transform applies, the trace is Hutchinson's estimate."""
-    blur = posterior.blur
-    weights = 1.0 if posterior.data_weights is None else posterior.data_weights
-    root = np.broadcast_to(np.sqrt(posterior.noise_precision * weights), blur.data_shape)
+    blur = operator.blur
+    weights = 1.0 if operator.data_weights is None else operator.data_weights
+    root = np.broadcast_to(np.sqrt(operator.noise_precision * weights), blur.data_shape)
 
     def smoothed(whitened: Array, tolerance: float) -> Array:
-        scene, info = block.solve(posterior, blur.adjoint(root * whitened), tolerance=tolerance)
+        scene, info = solve(operator, blur.adjoint(root * whitened), tolerance=tolerance)
         if not info.converged:
             raise SolverError(
-                f"The solve for a prior precision of {posterior.prior_precision:.3g} did not "
+                f"The solve for a prior precision of {operator.prior_precision:.3g} did not "
                 "converge. Check the PSF and the noise SD, or use the marginal likelihood."
             )
         return root * blur.forward(scene.astype(np.float64))
 
     # Only the zero boundary cares about the level, and elsewhere an offset would cost digits.
-    level = 0.0 if blur.boundary == "zero" else data[root > 0].mean(dtype=np.float64)
+    level = 0.0 if blur.boundary.is_dark else data[root > 0].mean(dtype=np.float64)
     whitened = root * np.where(root > 0, data - level, 0)
     residual = whitened - smoothed(whitened, 2e-3)
     trace: float
-    if posterior.is_stationary and is_diagonal(blur):
-        basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
-        eigenvalues = basis.eigenvalues(posterior.noise_precision, posterior.prior_precision)
-        trace = np.sum(basis.multiplicity * posterior.noise_precision * basis.power / eigenvalues)
+    if operator.is_stationary and is_diagonal(blur):
+        basis = spectrum(blur.kernel, blur.shape, blur.boundary.wraps)
+        eigenvalues = basis.eigenvalues(operator.noise_precision, operator.prior_precision)
+        trace = np.sum(basis.multiplicity * operator.noise_precision * basis.power / eigenvalues)
     else:
         count = min(math.ceil(_PROBE_PIXELS / data.size), 16)
         probes = np.random.default_rng(seed).choice([-1.0, 1.0], (count, *data.shape))
@@ -155,7 +157,7 @@ def misfit_and_trace(posterior: Posterior, data: Array, seed: int = 0) -> tuple[
     return inner(residual, residual), float(trace)
 
 
-def _observed(posterior: Posterior) -> int:
-    if posterior.data_weights is None:
-        return math.prod(posterior.blur.data_shape)
-    return int(np.count_nonzero(posterior.data_weights))
+def _observed(operator: PrecisionOperator) -> int:
+    if operator.data_weights is None:
+        return math.prod(operator.blur.data_shape)
+    return int(np.count_nonzero(operator.data_weights))

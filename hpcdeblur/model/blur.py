@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcdeblur.model.boundary import EXTENDED, Boundary, Margins
 from hpcdeblur.model.fourier import fast_shape, filtered
 from hpcdeblur.model.kernel import Kernel, transfer
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Boundary, Region, Shape
+from hpcdeblur.model.types import Array, Region, Shape
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,10 @@ class Blur:
 
     kernel: Kernel
     data_shape: Shape
-    boundary: Boundary = "extended"
+    boundary: Boundary = EXTENDED
 
     @property
-    def margins(self) -> tuple[Shape, Shape]:
+    def margins(self) -> Margins:
         """Pixels outside the frame whose light enters it: (before, after) on each axis."""
         rows, columns = (((k - 1) // 2, k // 2) for k in self.kernel.shape)
         return rows, columns
@@ -38,38 +39,34 @@ class Blur:
     @property
     def shape(self) -> Shape:
         """The shape of the unknown scene."""
-        return self._extended_shape if self.boundary == "extended" else self.data_shape
+        return self._extended_shape if self.boundary.is_open else self.data_shape
 
     @property
     def frame(self) -> Region:
         """The part of the scene that lies on the data's pixels."""
-        return self._inner if self.boundary == "extended" else whole(self.data_shape)
+        return self._inner if self.boundary.is_open else whole(self.data_shape)
 
     def extend(self, image: Array) -> Array:
         """A scene that continues an image of the data's shape, as a first guess."""
-        return np.pad(image, self.margins, "edge") if self.boundary == "extended" else image.copy()
+        return np.pad(image, self.margins, "edge") if self.boundary.is_open else image.copy()
 
     def forward(self, scene: Array) -> Array:
         """``A x``."""
-        if self.boundary == "periodic":
+        if self.boundary.wraps:
             return self._circular(scene, conjugate=False)
-        if self.boundary != "extended":
-            reflect = self.boundary == "reflect"
-            scene = np.pad(scene, self.margins, "symmetric" if reflect else "constant")
+        scene = self.boundary.pad(scene, self.margins)
         torus = fast_shape(self._extended_shape)
         response = transfer(self.kernel, torus, scene.dtype, self._last)
         return filtered(scene, response, torus, whole(self.data_shape))
 
     def adjoint(self, image: Array) -> Array:
         """``Aᵀ y``."""
-        if self.boundary == "periodic":
+        if self.boundary.wraps:
             return self._circular(image, conjugate=True)
         torus = fast_shape(self._extended_shape)
         response = transfer(Kernel(self.kernel.values[::-1, ::-1]), torus, image.dtype)
         spread = filtered(image, response, torus, whole(self._extended_shape))
-        if self.boundary == "reflect":
-            return _fold(_fold(spread, self.margins[0]).T, self.margins[1]).T
-        return spread[self._inner] if self.boundary == "zero" else spread
+        return self.boundary.fold(spread, self.margins)
 
     @property
     def _last(self) -> Shape:
@@ -89,13 +86,3 @@ class Blur:
         response = transfer(self.kernel, self.data_shape, image.dtype, centre)
         response = response.conj() if conjugate else response
         return filtered(image, response, self.data_shape, whole(self.data_shape))
-
-
-def _fold(padded: Array, margin: Shape) -> Array:
-    """The adjoint of symmetric padding along the first axis."""
-    before, size = margin[0], len(padded) - sum(margin)
-    source = np.pad(np.arange(size), margin, "symmetric")
-    folded = padded[before : before + size].copy()
-    for row in (*range(before), *range(before + size, len(padded))):
-        folded[source[row]] += padded[row]
-    return folded

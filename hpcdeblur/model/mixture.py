@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcdeblur.model.prior import Prior
 from hpcdeblur.model.types import Array
 
 #: Each Gaussian is this many times as wide as the one before. The second is the smooth prior's.
@@ -51,23 +50,3 @@ class Mixture:
         terms, shares = self.terms(squared_slope), ((self.widths[0] / self.widths) ** 2).tolist()
         weighted = sum(term * share for term, share in zip(terms, shares[:-1], strict=True))
         return (weighted + shares[-1]) / (np.sum(terms, axis=0) + 1)
-
-
-def paired(prior: Prior, increments: list[Array]) -> Array:
-    """The vertical and horizontal increments on one grid, by the pixel that they start from.
-
-    Where a pixel lacks one of the two, that one is zero.
-    """
-    down, across = increments
-    shape = np.maximum(down.shape, across.shape)
-    pairs = np.zeros((2, *shape), down.dtype)
-    for place, values in zip(unpaired(prior, pairs), increments, strict=True):
-        place[:] = values
-    return pairs
-
-
-def unpaired(prior: Prior, pairs: Array) -> list[Array]:
-    """Views of the increments that exist, shaped as `Prior.increments` shapes them."""
-    if prior.edges == "free":
-        return [pairs[0, :-1], pairs[1, :, :-1]]
-    return [pairs[0, :, 1:], pairs[1, 1:]] if prior.edges == "dirichlet" else list(pairs)

@@ -20,6 +20,16 @@ def grow(region: Region, by: Shape) -> Region:
     return rows, columns
 
 
+def enlarge(region: Region, shape: tuple[int, ...], other: tuple[int, ...]) -> Region:
+    """Carry a region from an array of ``shape`` to one whose last two axes are ``other``'s.
+
+    A scene, its data and its increments all start together, and differ only at their far ends.
+    """
+    axes = zip(region, shape[-2:], other[-2:], strict=True)
+    rows, columns = (slice(part.start, part.stop + new - old) for part, old, new in axes)
+    return rows, columns
+
+
 def intersect(first: Region, second: Region) -> Region:
     rows, columns = (
         slice(max(a.start, b.start), max(a.start, b.start, min(a.stop, b.stop)))

@@ -1,13 +1,12 @@
 """Type names that every layer shares."""
 
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, int]
 Region = tuple[slice, slice]
-Boundary = Literal["extended", "reflect", "periodic", "zero"]
 
 
 class Sliceable(Protocol):

@@ -63,7 +63,10 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
 def residual(results: Results, region: Region) -> Array:
     """The data less the blurred mean, which is NaN where there are no data."""
     blur = results.store.target.tiling.blur
-    sources = [_sources(blur, axis, part) for axis, part in enumerate(region)]
+    sources = [
+        blur.boundary.sources(size, margin)[part.start : part.stop + sum(margin)]
+        for size, margin, part in zip(blur.shape, blur.margins, region, strict=True)
+    ]
     # Under the periodic rule the pixels that are needed may lie at both ends of an axis.
     needed = [np.unique(indices[indices >= 0]) for indices in sources]
     down, across = (_spans(indices) for indices in needed)
@@ -71,16 +74,6 @@ def residual(results: Results, region: Region) -> Array:
     scene = parts[np.ix_(*map(np.searchsorted, needed, sources))]
     scene[sources[0] < 0] = scene[:, sources[1] < 0] = 0
     return results.store.array("input")[region] - Blur(blur.kernel, extent(region)).forward(scene)
-
-
-def _sources(blur: Blur, axis: int, part: slice) -> Array:
-    """The scene's pixels whose light reaches these of the data, with −1 for darkness."""
-    indices, margin = np.arange(blur.shape[axis]), blur.margins[axis]
-    if blur.boundary == "zero":
-        indices = np.pad(indices, margin, constant_values=-1)
-    elif blur.boundary != "extended":
-        indices = np.pad(indices, margin, "wrap" if blur.boundary == "periodic" else "symmetric")
-    return indices[part.start : part.stop + sum(margin)]
 
 
 def _spans(indices: Array) -> list[slice]:

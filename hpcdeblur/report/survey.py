@@ -75,7 +75,7 @@ def _read(name: str, region: Region, results: Results) -> Array:
 def _judged(store: Store) -> Region:
     """Where the residual is that of the mean, which a chain's average gives only in the frame."""
     blur = store.target.tiling.blur
-    if store.target.is_gaussian or blur.boundary != "extended":
+    if store.target.is_gaussian or not blur.boundary.is_open:
         return whole(blur.data_shape)
     return grow(whole(blur.data_shape), (-blur.margins[0][1], -blur.margins[1][1]))
 

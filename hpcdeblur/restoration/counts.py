@@ -9,11 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.model.prior import Edges, Prior
+from hpcdeblur.model.boundary import EXTENDED, Boundary
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.restoration import gcv
 from hpcdeblur.solvers.cg import conjugate_gradients, inner
-from hpcdeblur.solvers.weighted import prior_diagonal, restricted
+from hpcdeblur.solvers.weighted import restricted
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ class Counts:
     operator: LinearMap
     background: Array
     known: Array
-    edges: Edges
+    boundary: Boundary
     unit: float
 
     @cached_property
@@ -82,7 +83,7 @@ class Counts:
 
 
 def make_counts(
-    data: Array, operator: LinearMap, background: float | Array = 0.0, edges: Edges = "free"
+    data: Array, operator: LinearMap, background: float | Array = 0.0, boundary: Boundary = EXTENDED
 ) -> Counts:
     """Check the counts and divide them by their mean. NaN marks a pixel without data."""
     if not (np.isfinite(background).all() and np.min(background) >= 0):
@@ -103,12 +104,12 @@ def make_counts(
         raise InputError("The background is no less than the mean count. Check its units.")
     unit = float(np.mean(values, where=known, dtype=np.float64))
     floor = np.broadcast_to(np.float32(background / unit), data.shape)
-    return Counts((net / unit).astype("f4"), operator, floor, known.astype("f4"), edges, unit)
+    return Counts((net / unit).astype("f4"), operator, floor, known.astype("f4"), boundary, unit)
 
 
 def minimise(
     counts: Counts,
-    prior: Prior,
+    prior: Laplacian,
     ratio: float,
     start: Array,
     free: Array | None = None,
@@ -123,7 +124,7 @@ def minimise(
     ``tolerance`` of the misfit.
     """
     scene, signal = start.copy(), counts.operator.forward(start)
-    stiffness, pull = ratio * prior_diagonal(prior, scene.shape), ratio * prior.apply(scene)
+    stiffness, pull = ratio * prior.diagonal(scene.shape), ratio * prior.apply(scene)
     history, lengths = deque([0.0], maxlen=10), _StepLengths()
     last: tuple[Array, Array] | None = None
     for _ in range(steps):
@@ -158,7 +159,7 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     The Poisson form of GCV (Bardsley and Goldes, 2009) weights the data by their expected
     variance, and leaves out of the trace the pixels that are held at zero.
     """
-    operator, prior = counts.operator, Prior(counts.edges)
+    operator, prior = counts.operator, Laplacian(counts.boundary)
     expected, residual = counts.fit(operator.forward(scene))
     precision = counts.known * (expected > _DARK) / expected
     scaling = counts.scaling(scene, 4 * ratio)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
+from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
 from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.wavelets.packets import Band
@@ -45,7 +46,7 @@ def cowpath(problem: Problem, *, progress: Progress | None = None) -> Restoratio
     found = shrink(problem, progress)
     parameters = {"subbands": 2 * len(found.gains), "levels": found.bands.depth}
     edges = edge_strength(problem.prior(), found.scene, problem.ratio**-0.5)
-    return problem.result(found.scene, parameters, edges=edges[problem.blur.frame])
+    return in_user_units(problem, found.scene, parameters, edges=edges[problem.blur.frame])
 
 
 def shrink(problem: Problem, progress: Progress | None = None) -> Shrinkage:

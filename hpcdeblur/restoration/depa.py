@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.cowpath import shrink
-from hpcdeblur.restoration.problem import Problem, Progress, Restoration, edge_map, stage
+from hpcdeblur.restoration.cowpath import Shrinkage, shrink
+from hpcdeblur.restoration.problem import Progress, Restoration, edge_map, in_user_units, stage
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.solvers.cg import inner
 
@@ -24,14 +25,21 @@ _MOST_DIAGONAL = 0.8
 
 
 def depa(
-    problem: Problem, *, progress: Progress | None = None, diagonals: bool = False
+    problem: Problem,
+    *,
+    progress: Progress | None = None,
+    diagonals: bool = False,
+    threshold: float | None = None,
 ) -> Restoration:
     """Restore with weights that are the inverse squares of COWPATH's thresholded increments.
 
     With ``diagonals`` each pixel has 8 neighbours, so that slanted edges are smoothed along their
     length. The result's weights are 1 in flat areas, and its prior precision holds there.
+    Tiles of one image agree if they are given one ``threshold``, in the image's units.
     """
-    scene, noise = _first_estimate(problem, stage(progress, 0, 0.5))
+    found = shrink(problem, stage(progress, 0, 0.4))
+    scene = found.scene
+    noise = _noise_left(found) if threshold is None else threshold / _THRESHOLD / problem.noise_sd
     # The likelihood of one increment g is greatest at the precision 1/g². A field has two
     # increments for each degree of freedom, which halves that.
     ratio = 1 / (2 * (_FLOOR * noise) ** 2)
@@ -47,7 +55,7 @@ def depa(
         "threshold": _THRESHOLD * noise * problem.noise_sd,
         "prior_precision": ratio / problem.noise_sd**2,
     }
-    return problem.result(scene, parameters, weights=weights, ratio=ratio, edges=edges)
+    return in_user_units(problem, scene, parameters, weights=weights, ratio=ratio, edges=edges)
 
 
 def increment_weights(increments: Array, noise: float) -> Array:
@@ -56,13 +64,13 @@ def increment_weights(increments: Array, noise: float) -> Array:
     return np.square(_FLOOR / np.where(sizes < _THRESHOLD, _FLOOR, sizes))
 
 
-def _first_estimate(problem: Problem, progress: Progress) -> tuple[Array, float]:
-    """COWPATH's scene, and the SD of the increments of the noise that is left in it."""
-    found = shrink(problem, stage(progress, 0, 0.8))
+def _noise_left(found: Shrinkage) -> float:
+    """The SD of the increments of the noise that is left in COWPATH's scene."""
+    problem = found.bands.problem
     residual = found.residual_noise(np.random.default_rng(0))[problem.blur.frame]
-    energy = sum(inner(values, values) for values in Prior().increments(residual))
+    energy = sum(inner(values, values) for values in Laplacian().increments(residual))
     noise = math.sqrt(energy / (2 * residual.size))
-    return found.scene, max(noise, _LEAST_NOISE / math.sqrt(problem.ratio))
+    return max(noise, _LEAST_NOISE / math.sqrt(problem.ratio))
 
 
 def _share_between_directions(weights: list[Array], scene: Array) -> None:

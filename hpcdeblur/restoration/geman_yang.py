@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from hpcdeblur.model.boundary import PERIODIC
 from hpcdeblur.model.fourier import laplacian_response
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.types import Array
 
-_TORUS = Prior("periodic")
+_TORUS = Laplacian(PERIODIC)
 
 
 class Potential(NamedTuple):

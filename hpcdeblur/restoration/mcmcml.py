@@ -10,11 +10,12 @@ from hpcdeblur.calibration.tiles import Tile, sample_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.fourier import fast_shape, laplacian_response
 from hpcdeblur.model.kernel import transfer
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.geman_yang import Observation, Potential, sweep
-from hpcdeblur.restoration.problem import Problem, Progress
+from hpcdeblur.restoration.problem import Progress
 
 #: K in the paper's (1.16). This value, not its 6, gives both fields' increments one variance.
 _SHAPE_CONSTANT = 2.6
@@ -131,4 +132,6 @@ def _sensitivity(problem: Problem, observation: Observation, weights: Array) -> 
 
 
 def _roughness(scenes: Array, potential: Potential) -> float:
-    return sum(float(potential.roughness(values).sum()) for values in Prior().increments(scenes))
+    return sum(
+        float(potential.roughness(values).sum()) for values in Laplacian().increments(scenes)
+    )

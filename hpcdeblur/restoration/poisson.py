@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration import gcv
@@ -35,13 +35,13 @@ def poisson(
     choosing = 1 / (2 + counts.net.size / 512**2)
     ratio, gain = _choose(counts, stage(progress, 0, choosing))
     typical = math.sqrt(gain / ratio)
-    scene, prior = _first_guess(counts), Prior(counts.edges)
+    scene, prior = _first_guess(counts), Laplacian(counts.boundary)
     for iteration, (begin, end) in enumerate(pairwise(np.linspace(choosing, 1, iterations + 1))):
         report = stage(progress, begin, end)
         if iteration == 0:
             scene = _improve(counts, prior, ratio, scene, _FIRST_STEPS, report)
         else:
-            weighted = Prior(counts.edges, diffusivity(prior, scene, ROUNDING * typical))
+            weighted = Laplacian(counts.boundary, diffusivity(prior, scene, ROUNDING * typical))
             scene = _improve(counts, weighted, 2 * ratio / ROUNDING, scene, _LATER_STEPS, report)
     frame = counts.operator.frame if isinstance(counts.operator, Blur) else whole(scene.shape)
     edges = edge_strength(prior, scene, typical)[frame]
@@ -62,7 +62,7 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
     def score(ratio: float) -> float:
         starts = fits[nearest(ratio)] if fits else map(_first_guess, parts)
         fits[ratio] = [
-            minimise(part, Prior(part.edges), ratio, start, steps=_FIRST_STEPS)
+            minimise(part, Laplacian(part.boundary), ratio, start, steps=_FIRST_STEPS)
             for part, start in zip(parts, starts, strict=True)
         ]
         terms = [gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True)]
@@ -89,7 +89,7 @@ def _patches(counts: Counts) -> Iterator[Counts]:
 
 
 def _improve(
-    counts: Counts, prior: Prior, ratio: float, scene: Array, steps: int, progress: Progress
+    counts: Counts, prior: Laplacian, ratio: float, scene: Array, steps: int, progress: Progress
 ) -> Array:
     if not isinstance(counts.operator, Blur):
         scene = minimise(counts, prior, ratio, scene, steps=steps)
@@ -97,7 +97,7 @@ def _improve(
         return scene
 
     def improve(window: Window) -> Array:
-        local = Prior(prior.edges, window.cut_all(prior.weights))
+        local = Laplacian(prior.boundary, window.cut_all(prior.weights))
         part = _part(counts, window.blur, window.cut)
         return minimise(part, local, ratio, window.cut(scene), window.free, steps=steps)
 
@@ -107,7 +107,7 @@ def _improve(
 
 def _part(counts: Counts, blur: Blur, cut: Callable[[Array], Array]) -> Counts:
     net, background, known = map(cut, (counts.net, counts.background, counts.known))
-    return Counts(net, blur, background, known, EDGES[blur.boundary], counts.unit)
+    return Counts(net, blur, background, known, blur.boundary, counts.unit)
 
 
 def _first_guess(counts: Counts) -> Array:

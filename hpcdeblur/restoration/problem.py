@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import EDGES, Prior
-from hpcdeblur.model.types import Array, Boundary
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.problem import Likelihood, Problem
+from hpcdeblur.model.types import Array
 
 #: Called with the share of the work that is done, from 0 to 1.
 Progress = Callable[[float], None]
@@ -25,7 +25,7 @@ class Restoration:
 
     ``edges`` lies on the image's pixels: 0 where the method smoothed most, towards 1 where it
     let an edge through. ``scene`` includes the margin outside the frame. Where it minimises a
-    quadratic, its prior is ``Prior(edges, weights)`` with the precision ``prior_precision``.
+    quadratic, its prior is ``Laplacian(boundary, weights)`` with the precision ``prior_precision``.
     """
 
     image: Array
@@ -36,56 +36,27 @@ class Restoration:
     prior_precision: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A blurred image in standard units: ``data = (observed − offset) / noise_sd``.
-
-    The noise then has SD 1 whatever the input's units, so a method that looks only at ``data``
-    and `ratio` is unit-free. Pixels without data have weight 0 in ``data_weights``, and hold
-    values from nearby. ``noise_sd`` and ``prior_precision`` are in the input's units.
-    """
-
-    data: Array
-    blur: Blur
-    data_weights: Array | None
-    noise_sd: float
-    prior_precision: float
-    offset: float = 0.0
-
-    @property
-    def ratio(self) -> float:
-        """The smooth prior's precision in standard units, δ/λ."""
-        return self.prior_precision * self.noise_sd**2
-
-    def prior(self, weights: Sequence[Array] | None = None) -> Prior:
-        """The prior with the edge rule that suits the blur's boundary."""
-        return Prior(EDGES[self.blur.boundary], weights)
-
-    def posterior(self, ratio: float, weights: Sequence[Array] | None = None) -> Posterior:
-        """``H = Aᵀ W A + ratio · L`` in standard units."""
-        return Posterior(self.blur, self.prior(weights), 1.0, ratio, self.data_weights)
-
-    def result(
-        self,
-        scene: Array,
-        parameters: Parameters,
-        *,
-        weights: Sequence[Array] | None = None,
-        ratio: float | None = None,
-        edges: Array | None = None,
-    ) -> Restoration:
-        """Convert a scene from standard units. By default the edge map comes from the weights."""
-        if edges is None and weights is not None:
-            edges = edge_map(self.prior(weights), self.blur)
-        scene = scene.astype(np.float64) * self.noise_sd + self.offset
-        return Restoration(
-            scene[self.blur.frame],
-            edges,
-            {"noise_sd": self.noise_sd, **parameters},
-            scene,
-            weights,
-            None if ratio is None else ratio / self.noise_sd**2,
-        )
+def in_user_units(
+    problem: Problem,
+    scene: Array,
+    parameters: Parameters,
+    *,
+    weights: Sequence[Array] | None = None,
+    ratio: float | None = None,
+    edges: Array | None = None,
+) -> Restoration:
+    """Convert a scene from standard units. By default the edge map comes from the weights."""
+    if edges is None and weights is not None:
+        edges = edge_map(problem.prior(weights), problem.blur)
+    scene = scene.astype(np.float64) * problem.noise_sd + problem.offset
+    return Restoration(
+        scene[problem.blur.frame],
+        edges,
+        {"noise_sd": problem.noise_sd, **parameters},
+        scene,
+        weights,
+        None if ratio is None else ratio / problem.noise_sd**2,
+    )
 
 
 def make_problem(
@@ -95,7 +66,7 @@ def make_problem(
     noise_sd: float | None = None,
     noise_map: Array | None = None,
     prior_precision: float | None = None,
-    boundary: Boundary = "extended",
+    boundary: Boundary = EXTENDED,
 ) -> Problem:
     """Estimate what is not given by marginal likelihood. NaN marks a pixel without data."""
     known = np.isfinite(data)
@@ -111,14 +82,8 @@ def make_problem(
         prior_precision=prior_precision,
         boundary=boundary,
     )
-    weights = None if known.all() else known.astype(np.float32)
-    if noise_map is not None:
-        weights = np.square(noise_sd / np.where(known, noise_map, np.inf)).astype(np.float32)
-    # The zero boundary ties the scene to the level 0, so there no offset may be taken out.
-    offset = 0.0 if boundary == "zero" else float(np.mean(data, where=known, dtype=np.float64))
-    standard = (np.subtract(data, offset, dtype=np.float64) / noise_sd).astype(np.float32)
     blur = Blur(Kernel(psf), (data.shape[0], data.shape[1]), boundary)
-    return Problem(_filled(standard, known), blur, weights, noise_sd, prior_precision, offset)
+    return Likelihood(data, blur, noise_sd, noise_map).problem(prior_precision)
 
 
 def stage(progress: Progress | None, begin: float, end: float) -> Progress:
@@ -126,22 +91,14 @@ def stage(progress: Progress | None, begin: float, end: float) -> Progress:
     return lambda done: None if progress is None else progress(begin + done * (end - begin))
 
 
-def edge_map(prior: Prior, blur: Blur) -> Array:
+def edge_map(prior: Laplacian, blur: Blur) -> Array:
     """One less the weakest weight that ties each pixel to the next, as a share of the largest."""
     assert prior.weights is not None
     weakest = np.full(blur.shape, np.inf, np.float32)
     for axis, weights in enumerate(prior.weights[:2]):
-        if prior.edges == "dirichlet":
+        if prior.boundary.is_dark:
             weights = np.delete(weights, 0, axis)
         part = weakest[: weights.shape[0], : weights.shape[1]]
         np.minimum(part, weights, out=part)
     largest = max(float(weights.max(initial=0)) for weights in prior.weights[:2]) or 1.0
     return 1 - np.minimum(weakest[blur.frame] / largest, 1)
-
-
-def _filled(data: Array, known: Array) -> Array:
-    """Give each pixel without data the value of the nearest one that has some."""
-    if known.all():
-        return data
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return data[tuple(nearest)]

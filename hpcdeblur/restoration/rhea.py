@@ -8,10 +8,11 @@ import math
 from typing import Literal
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
-from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
+from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
 from hpcdeblur.restoration.solve import solve_reweighted
 
 #: The threshold as a share of the increments' SD under the smooth prior, which makes it unit-free.
@@ -45,7 +46,7 @@ def rhea(
         "strength": potential.strength,
         "threshold": potential.threshold * problem.noise_sd,
     }
-    return problem.result(scene, parameters, weights=weights, ratio=potential.curvature)
+    return in_user_units(problem, scene, parameters, weights=weights, ratio=potential.curvature)
 
 
 def minimise(

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.problem import Problem
+from hpcdeblur.model.regions import within
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.problem import Problem, Progress, stage
+from hpcdeblur.restoration.problem import Progress, stage
 from hpcdeblur.restoration.windows import Window, sweep
-from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import SolveInfo
-from hpcdeblur.solvers.weighted import solve_weighted
+from hpcdeblur.solvers.solve import solve
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +32,8 @@ def solve_scene(
 ) -> Array:
     """The scene that minimises ``‖A x − data‖² + ratio · Σ weights · (D x)²``, in standard units.
 
-    ``weights`` are as `Prior` takes them. The solve begins at ``start``, and stops when its error
-    is the share ``tolerance`` of the posterior's spread. A method that will solve again with new
+    ``weights`` are as `Laplacian` takes them. The solve begins at ``start``, and stops at an error
+    of the share ``tolerance`` of the posterior's spread. A method that will solve again with new
     weights can stop sooner: when the error has fallen by the factor ``relative``, or after
     ``steps`` iterations.
     """
@@ -42,9 +42,9 @@ def solve_scene(
         # At this loose tolerance, the solver for weighted priors copes better with masks.
         weights = [np.ones(shape, np.float32) for shape in problem.prior().shapes(scene.shape)]
     if weights is None:
-        posterior = problem.posterior(ratio)
-        gradient = _gradient(posterior, problem.data, scene)
-        step, info = solve(posterior, gradient, tolerance=tolerance, relative=relative)
+        operator = problem.operator(ratio)
+        gradient = operator.gradient(scene, problem.data)
+        step, info = solve(operator, gradient, tolerance=tolerance, relative=relative)
         _warn_unless(info.converged)
         return np.subtract(scene, step, out=scene)
 
@@ -52,17 +52,16 @@ def solve_scene(
 
     def improve(window: Window) -> Array:
         local, part = crop(problem, window), window.cut(scene)
-        posterior = local.posterior(ratio, window.cut_all(weights))
-        step, info = solve_weighted(
-            posterior,
-            _gradient(posterior, local.data, part),
-            window.free,
-            tolerance=tolerance,
-            relative=relative,
-            max_iterations=steps or 2000,
+        operator = local.operator(ratio, window.cut_all(weights))
+        inner = within(window.inner, window.outer)
+        gradient = operator.gradient(part, local.data)[inner]
+        step, info = solve(
+            operator, gradient, inner, tolerance=tolerance, relative=relative, steps=steps or 2000
         )
         outcomes.append(info)
-        return part - step
+        part = part.copy()
+        part[inner] -= step
+        return part
 
     sweep(problem.blur, scene, improve, progress)
     if relative or steps:
@@ -106,11 +105,6 @@ def crop(problem: Problem, window: Window) -> Problem:
     """The part of a problem that a window sees."""
     weights = None if problem.data_weights is None else window.cut(problem.data_weights)
     return replace(problem, data=window.cut(problem.data), blur=window.blur, data_weights=weights)
-
-
-def _gradient(posterior: Posterior, data: Array, scene: Array) -> Array:
-    misfit = posterior.blur.forward(scene) - data
-    return posterior.pull_back(misfit, posterior.prior.increments(scene))
 
 
 def _warn_unless(converged: bool) -> None:

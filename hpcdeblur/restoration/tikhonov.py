@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 
 from hpcdeblur.calibration.comparison import compare_methods
-from hpcdeblur.restoration.problem import Problem, Progress, Restoration
+from hpcdeblur.model.problem import Problem
+from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units
 from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.solve import solve_scene
 
@@ -20,7 +21,7 @@ def tikhonov(
     if progress is not None:
         progress(1.0)
     parameters = {"prior_precision": ratio / problem.noise_sd**2}
-    return problem.result(scene, parameters, ratio=ratio, edges=edges)
+    return in_user_units(problem, scene, parameters, ratio=ratio, edges=edges)
 
 
 def _by_gcv(problem: Problem) -> float:

@@ -12,13 +12,14 @@ from functools import partial
 
 import numpy as np
 
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration import gcv
-from hpcdeblur.restoration.problem import Problem, Progress, Restoration, stage
+from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
 from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.solve import extrapolate, solve_reweighted, solve_scene
 from hpcdeblur.solvers.cg import inner
-from hpcdeblur.solvers.weighted import solve_weighted
+from hpcdeblur.solvers.solve import solve
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +52,9 @@ def tv(
     )
     parameters = {"strength": slope / problem.noise_sd, "rounding": rounding * problem.noise_sd}
     edges = edge_strength(problem.prior(), scene, rounding / ROUNDING)[problem.blur.frame]
-    return problem.result(scene, parameters, weights=weights_of(scene), ratio=ratio, edges=edges)
+    return in_user_units(
+        problem, scene, parameters, weights=weights_of(scene), ratio=ratio, edges=edges
+    )
 
 
 def _choose(
@@ -104,6 +107,6 @@ def gcv_terms(
     scene = solve_scene(problem, ratio, weights, start, relative=0.05, steps=_GCV_STEPS)
     residual = root * (problem.blur.forward(scene) - problem.data)
     rhs = problem.blur.adjoint(root * gcv.probe(root.shape))
-    posterior = problem.posterior(ratio, weights)
-    response, _ = solve_weighted(posterior, rhs, relative=0.05, max_iterations=_GCV_STEPS)
+    operator = problem.operator(ratio, weights)
+    response, _ = solve(operator, rhs, tolerance=0, relative=0.05, steps=_GCV_STEPS)
     return inner(residual, residual), int(np.count_nonzero(root)), inner(rhs, response)

@@ -65,7 +65,7 @@ class Window:
         return rows, columns
 
     def _index(self, region: Region) -> Any:
-        if self.parent.boundary != "periodic" or region == whole(self.parent.shape):
+        if not self.parent.boundary.wraps or region == whole(self.parent.shape):
             return region
         axes = zip(region, self.parent.shape, strict=True)
         return np.ix_(*(np.arange(part.start, part.stop) % size for part, size in axes))
@@ -74,7 +74,7 @@ class Window:
 def colours(blur: Blur) -> list[list[Window]]:
     """Windows that cover the scene, in groups whose members are not coupled to each other."""
     rows, columns = (
-        _spans(size, reach, blur.boundary == "periodic")
+        _spans(size, reach, blur.boundary.wraps)
         for size, reach in zip(blur.shape, blur.kernel.reach, strict=True)
     )
     groups = [

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.edge import draw_edges, first_momenta, sharpen_window
@@ -75,13 +75,13 @@ class Block:
 
 def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block:
     """Chain 0 starts at the reference, and the others at levels on either side of it."""
-    shape = patch.posterior.blur.shape
+    shape = patch.operator.blur.shape
     if target.noiseless:
         # Each block solves for its window, so the guess matters only in the halos.
-        weights = patch.posterior.data_weights
+        weights = patch.operator.data_weights
         known = np.ones_like(patch.data, bool) if weights is None else weights > 0
         level = patch.data[known].mean() if known.any() else 0.0
-        guess = patch.posterior.blur.extend(np.where(known, patch.data, level))
+        guess = patch.operator.blur.extend(np.where(known, patch.data, level))
         return Block(target, chain, index, patch, guess, None)
     level = (-1) ** chain * min(chain, 2) / target.ratio**0.5
     moments = Moments.empty(extent(target.tiling.pixels(index)))
@@ -134,24 +134,22 @@ def _update(block: Block, summary: Summary) -> Tally:
         info, energy = sharpen_window(target.mixture, patch, block.scene, window)
         return Tally(info, *precisions, step_energy=energy)
     if target.noiseless:
-        info, energy = relax_window(patch.posterior, block.scene, window, patch.data, target.ratio)
+        info, energy = relax_window(patch.operator, block.scene, window, patch.data, target.ratio)
         return Tally(info, *precisions, step_energy=energy)
     rng = stream(target.seed, block.chain, block.sweeps, *block.index)
     if patch.spectral is not None:
         block.scene, misfit, noise, prior = patch.spectral.draw(rng)
         return Tally(SolveInfo(0, True), noise, prior, Quadratic(misfit))
-    posterior = replace(
-        patch.posterior, noise_precision=precisions[0], prior_precision=precisions[1]
-    )
+    operator = replace(patch.operator, noise_precision=precisions[0], prior_precision=precisions[1])
     if block.momenta is not None:
         info = draw_edges(rng, target.mixture, patch, block.scene, block.momenta, window)
     else:
         data = None if target.is_gaussian else patch.data
-        info = draw_window(rng, posterior, block.scene, window, data, patch.offsets, target.ratio)
-    return Tally(info, *precisions, *_sums(block, posterior))
+        info = draw_window(rng, operator, block.scene, window, data, patch.offsets, target.ratio)
+    return Tally(info, *precisions, *_sums(block, operator))
 
 
-def _sums(block: Block, posterior: Posterior) -> tuple[Quadratic, Quadratic]:
+def _sums(block: Block, operator: PrecisionOperator) -> tuple[Quadratic, Quadratic]:
     """The block's share of the misfit and, if precisions are redrawn, of the roughness."""
     redraws = block.target.redraws_precisions
 
@@ -164,9 +162,9 @@ def _sums(block: Block, posterior: Posterior) -> tuple[Quadratic, Quadratic]:
         square = inner(values, values if weights is None else values * weights[own])
         return Quadratic(total - 2 * cross + square, cross - square, square)
 
-    blur, prior = posterior.blur, posterior.prior
+    blur, prior = operator.blur, operator.prior
     image = blur.forward(block.scene)
-    misfit = distance(block.patch.data, image, posterior.data_weights, block.geometry.summed[0])
+    misfit = distance(block.patch.data, image, operator.data_weights, block.geometry.summed[0])
     if not redraws or block.patch.offsets is None:
         return misfit, Quadratic()
     vertical, horizontal = map(

@@ -16,13 +16,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcdeblur.model.mixture import Mixture, paired, unpaired
+from hpcdeblur.model.mixture import Mixture
+from hpcdeblur.model.normals import normal
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.sampling.streams import normal
 from hpcdeblur.sampling.target import Patch
 from hpcdeblur.sampling.update import draw_window
 from hpcdeblur.solvers.cg import SolveInfo, inner
-from hpcdeblur.solvers.weighted import solve_weighted
+from hpcdeblur.solvers.solve import solve
 
 #: The correlation, negated, of each draw with the one before, given everything else. Nearer to 1
 #: edges move faster, but the SD of flat areas settles more slowly.
@@ -41,22 +41,21 @@ def sharpen_window(
 
     Also returns ``sᵀ H s`` for the step ``s``.
     """
-    blur, prior = patch.posterior.blur, patch.posterior.prior
+    blur, prior = patch.operator.blur, patch.operator.prior
     increments = [values.astype(np.float32) for values in prior.increments(scene)]
-    weights = mixture.weights(np.square(paired(prior, increments)).sum(axis=0))
-    prior = replace(prior, weights=unpaired(prior, np.broadcast_to(weights, (2, *weights.shape))))
-    posterior = replace(patch.posterior, prior=prior, prior_precision=mixture.core_precision)
-    rhs = posterior.pull_back((blur.forward(scene) - patch.data).astype(np.float32), increments)
-    free = np.zeros(scene.shape, bool)
-    free[window] = True
-    step, info = solve_weighted(posterior, rhs, free, max_iterations=_SHARPENING_STEPS)
-    scene -= step
-    return SolveInfo(info.iterations, True), abs(inner(rhs, step))
+    weights = mixture.weights(np.square(prior.paired(increments)).sum(axis=0))
+    prior = replace(prior, weights=prior.unpaired(weights))
+    operator = replace(patch.operator, prior=prior, prior_precision=mixture.core_precision)
+    rhs = operator.pull_back((blur.forward(scene) - patch.data).astype(np.float32))
+    prior.add_weighted(increments, mixture.core_precision, rhs)
+    step, info = solve(operator, rhs[window], window, tolerance=0, steps=_SHARPENING_STEPS)
+    scene[window] -= step
+    return SolveInfo(info.iterations, True), abs(inner(rhs[window], step))
 
 
 def first_momenta(patch: Patch) -> Array:
     assert patch.offsets is not None
-    return np.zeros_like(paired(patch.posterior.prior, patch.offsets))
+    return np.zeros_like(patch.operator.prior.paired(patch.offsets))
 
 
 def draw_edges(
@@ -69,34 +68,34 @@ def draw_edges(
 ) -> SolveInfo:
     """Update ``scene[window]`` and ``momenta`` in place, leaving the posterior unchanged."""
     assert patch.offsets is not None
-    prior = patch.posterior.prior
+    prior = patch.operator.prior
     slopes = np.zeros_like(momenta)
     for place, own, reference in zip(
-        unpaired(prior, slopes), prior.increments(scene), patch.offsets, strict=True
+        prior.unpaired(slopes), prior.increments(scene), patch.offsets, strict=True
     ):
         np.subtract(own, reference, out=place)
     gains = np.empty_like(momenta[0])
     rows = max(_BATCH // gains.shape[1], 1)
     for band in (slice(start, start + rows) for start in range(0, len(gains), rows)):
         gains[band] = _draw_offsets(rng, mixture, slopes[:, band], momenta[:, band])
-    offsets = unpaired(prior, slopes)
+    offsets = prior.unpaired(slopes)
     for values, reference in zip(offsets, patch.offsets, strict=True):
         values += reference
 
     # A draw with less noise, stretched away from the old scene, is Adler's over-relaxed draw.
     cooling = (1 + SCENE_RELAXATION) / (1 - SCENE_RELAXATION)
     ratio = mixture.core_precision
-    posterior = replace(patch.posterior, noise_precision=cooling, prior_precision=cooling * ratio)
+    operator = replace(patch.operator, noise_precision=cooling, prior_precision=cooling * ratio)
     old = scene.copy()
-    info = draw_window(rng, posterior, scene, window, patch.data, offsets, ratio)
+    info = draw_window(rng, operator, scene, window, patch.data, offsets, ratio)
     step = scene - old
     step *= 1 + SCENE_RELAXATION
     np.add(old, step, out=scene)
 
     # The offsets have stayed, and their conditional means have moved with the scene.
     for values, gain, change in zip(
-        unpaired(prior, momenta),
-        unpaired(prior, np.broadcast_to(gains, momenta.shape)),
+        prior.unpaired(momenta),
+        prior.unpaired(gains),
         prior.increments(step),
         strict=True,
     ):

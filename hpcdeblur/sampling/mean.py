@@ -24,7 +24,7 @@ def mean_target(target: Target) -> Target:
     has_holes = target.observed < 0.98 * np.prod(blur.data_shape)
     overlap = overlap_for_draws if target.components else overlap_for_mean
     # The other rules have no seams, and their PSF may be as large as the image.
-    rows, columns = overlap(blur.kernel, target.ratio) if blur.boundary == "extended" else (0, 0)
+    rows, columns = overlap(blur.kernel, target.ratio) if blur.boundary.is_open else (0, 0)
     if has_holes or is_thin(tiling, (rows, columns)):
         tiling = plan_tiling(blur)
         least = math.ceil(max(tiling.size) / 8) if has_holes else 0

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.normals import normal
 from hpcdeblur.model.types import Array
 from hpcdeblur.sampling.precisions import HYPERPRIOR_RATE
-from hpcdeblur.sampling.streams import normal, quantiles
+from hpcdeblur.sampling.streams import quantiles
 from hpcdeblur.solvers.cg import inner
 from hpcdeblur.solvers.spectral import spectrum
 
@@ -21,7 +22,7 @@ class SpectralSampler:
     def __init__(
         self, blur: Blur, reference: Array, residual: Array, ratio: float, infer: bool
     ) -> None:
-        self.basis = basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
+        self.basis = basis = spectrum(blur.kernel, blur.shape, blur.boundary.wraps)
         self.ratio, self.infer = ratio, infer
         self._power, self._roughness = (
             a.astype(np.float32) for a in (basis.power, basis.roughness)

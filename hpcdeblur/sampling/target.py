@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.mixture import Mixture
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import within
 from hpcdeblur.model.types import Array, Sliceable
 from hpcdeblur.sampling.precisions import Counts
@@ -68,7 +68,7 @@ class Target:
     @property
     def counts(self) -> Counts:
         blur = self.tiling.blur
-        rank = Prior(EDGES[blur.boundary]).rank(blur.shape)
+        rank = Laplacian(blur.boundary).rank(blur.shape)
         return Counts(self.observed, rank, math.prod(blur.shape))
 
     @cached_property
@@ -106,7 +106,7 @@ class Inputs:
 class Patch:
     """A block's part of the problem, posed for the deviation from the reference."""
 
-    posterior: Posterior
+    operator: PrecisionOperator
     #: The data less the blurred reference.
     data: Array
     #: Minus the reference's increments. None where they and the data's pull cancel.
@@ -126,10 +126,10 @@ def load_patch(target: Target, index: Index, inputs: Inputs) -> Patch:
         sd = unit if inputs.noise_map is None else np.where(missing, unit, inputs.noise_map[region])
         weights = np.where(missing, 0, np.square(unit / sd)).astype(np.float32)
         data[missing] = 0
-    prior = Prior(EDGES[blur.boundary], _prior_weights(tiling, index, inputs.prior_weights))
-    posterior = Posterior(blur, prior, 1.0, target.ratio, weights)
+    prior = Laplacian(blur.boundary, _prior_weights(tiling, index, inputs.prior_weights))
+    operator = PrecisionOperator(blur, prior, 1.0, target.ratio, weights)
     if inputs.reference is None:
-        return Patch(posterior, data)
+        return Patch(operator, data)
 
     reference = np.asarray(inputs.reference[tiling.patch(index)], np.float64)
     scaled = reference / unit
@@ -140,7 +140,7 @@ def load_patch(target: Target, index: Index, inputs: Inputs) -> Patch:
     elif not target.is_gaussian:
         offsets = [-values.astype(np.float32) for values in prior.increments(scaled)]
     visible = reference[within(tiling.visible(index), tiling.patch(index))].copy()
-    return Patch(posterior, residual, offsets, visible, spectral)
+    return Patch(operator, residual, offsets, visible, spectral)
 
 
 def _prior_weights(

@@ -83,7 +83,7 @@ class Tiling:
     def stencils(self, index: Index, footprint: Shape) -> Region:
         """The first pixels of the stencils of this shape that fit inside the patch."""
         patch = self.patch(index)
-        if self.blur.boundary != "extended":
+        if not self.blur.boundary.is_open:
             return patch
         rows, columns = (
             slice(p.start, p.stop - n + 1) for p, n in zip(patch, footprint, strict=True)
@@ -169,7 +169,7 @@ def is_thin(tiling: Tiling, needed: Shape) -> bool:
 
 def plan_tiling(blur: Blur, block_size: int | None = None, overlap: int | None = None) -> Tiling:
     """Blocks of nearly equal size, as close to the request as the PSF allows."""
-    if blur.boundary != "extended":
+    if not blur.boundary.is_open:
         # These rules tie distant parts of the border together, and transforms solve them whole.
         return Tiling(blur, blur.data_shape, (0, 0))
     sizes, overlaps = [], []

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.posterior import Posterior
+from hpcdeblur.model.normals import weighted_normal
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent, grow, surround, whole
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.reach import overlap_for_mean
-from hpcdeblur.sampling.streams import normal
-from hpcdeblur.solvers.block import solve
 from hpcdeblur.solvers.cg import SolveInfo, inner
+from hpcdeblur.solvers.solve import solve
 
 #: An error ``√(eᵀ H e)`` this small in the mean is not worth a solve.
 _NEGLIGIBLE = 5e-5
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 5e-5
 
 def draw_window(
     rng: np.random.Generator,
-    posterior: Posterior,
+    operator: PrecisionOperator,
     scene: Array,
     window: Region,
     data: Array | None,
@@ -38,74 +38,39 @@ def draw_window(
     cross its border included.
     """
     scene[window] = 0
-    image = _noise(
-        rng, posterior.blur.data_shape, posterior.noise_precision, posterior.data_weights
+    image = weighted_normal(
+        rng, operator.blur.data_shape, operator.noise_precision, operator.data_weights
     )
     if data is not None:
         image += data
-    _subtract_halo(image, posterior.blur, scene, window)
-    increments = _perturbed_increments(rng, posterior, scene, window, offsets)
-    rhs = posterior.pull_back(image, increments)[window]
-    scene[window], info = solve(posterior, rhs, window, anchor=anchor)
+    _subtract_halo(image, operator.blur, scene, window)
+    rhs = operator.pull_back(image)
+    operator.prior.add_perturbation(rng, scene, window, operator.prior_precision, rhs)
+    if offsets is not None:
+        operator.prior.add_weighted(
+            [part.copy() for part in offsets], operator.prior_precision, rhs
+        )
+    scene[window], info = solve(operator, rhs[window], window, anchor=anchor)
     return info
 
 
 def relax_window(
-    posterior: Posterior, scene: Array, window: Region, data: Array, anchor: float
+    operator: PrecisionOperator, scene: Array, window: Region, data: Array, anchor: float
 ) -> tuple[SolveInfo, float]:
     """The same without noise: move the window to its conditional mean.
 
     The residual is formed in the scene's precision, so repeating this refines a float64 scene
     beyond the accuracy of one solve. Also returns ``sᵀ H s`` for the step ``s``.
     """
-    rhs = -posterior.pull_back(
-        posterior.blur.forward(scene) - data, posterior.prior.increments(scene)
-    )[window]
+    rhs = -operator.gradient(scene, data)[window]
     tolerance = _NEGLIGIBLE / rhs.size**0.5
     # Under a long reach the neighbours soon undo much of a step, so a rough one does as well.
-    kernel, has_neighbours = posterior.blur.kernel, extent(window) != scene.shape
+    kernel, has_neighbours = operator.blur.kernel, extent(window) != scene.shape
     is_long = has_neighbours and max(overlap_for_mean(kernel, anchor)) > 2 * max(*kernel.shape, 16)
     relative = 0.05 if is_long else 2e-3
-    step, info = solve(
-        posterior, rhs, window, tolerance=tolerance, relative=relative, anchor=anchor
-    )
+    step, info = solve(operator, rhs, window, tolerance=tolerance, relative=relative, anchor=anchor)
     scene[window] += step
     return info, abs(inner(rhs, step))
-
-
-def _perturbed_increments(
-    rng: np.random.Generator,
-    posterior: Posterior,
-    scene: Array,
-    window: Region,
-    offsets: list[Array] | None,
-) -> list[Array]:
-    """The noise and offsets of the increments, less the increments of the pixels held fixed."""
-    prior, increments = posterior.prior, []
-    for axis, shape in enumerate(prior.shapes(scene.shape)):
-        weights = None if prior.weights is None else prior.weights[axis]
-        noise = _noise(rng, shape, posterior.prior_precision, weights)
-        if offsets is not None:
-            noise += offsets[axis]
-        # The window is zero, so of the increments that touch it only those across its border count.
-        lines, pixels = noise.swapaxes(0, axis), scene.swapaxes(0, axis)
-        start, stop = window[axis].start, window[axis].stop
-        if start > 0:
-            lines[start - 1] += pixels[start - 1]
-        if stop < len(pixels):
-            lines[stop - 1] -= pixels[stop]
-        increments.append(noise)
-    return increments
-
-
-def _noise(
-    rng: np.random.Generator, shape: tuple[int, ...], precision: float, weights: Array | None
-) -> Array:
-    noise = normal(rng, shape, precision**-0.5)
-    if weights is not None:
-        # Where the weight is zero any finite value will do, since it is multiplied by that zero.
-        noise /= np.sqrt(np.maximum(weights, 1e-30))
-    return noise
 
 
 def _subtract_halo(image: Array, blur: Blur, scene: Array, window: Region) -> None:

@@ -1,4 +1,4 @@
-"""Solve with the posterior precision on a window of the scene, the rest held fixed."""
+"""Accurate solves under a Laplacian prior, by the direct solvers and their refinement."""
 
 import math
 from functools import lru_cache
@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.regions import whole
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients, inner
 from hpcdeblur.solvers.holes import hole_correction
@@ -16,62 +16,52 @@ from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver
 
-#: The root-mean-square error allowed in a solve, as a share of the posterior's own spread.
-TOLERANCE = 2e-4
-
 _MAX_ITERATIONS = 3000
 _MAX_PASSES = 4
 _RATIO_GRID = 0.1
 
 
-def solve(
-    posterior: Posterior,
+def solve_block(
+    operator: PrecisionOperator[Laplacian],
     rhs: Array,
-    window: Region | None = None,
-    *,
-    tolerance: float = TOLERANCE,
-    relative: float = 0.0,
-    anchor: float = 1.0,
+    window: Region,
+    tolerance: float,
+    relative: float,
+    anchor: float,
 ) -> tuple[Array, SolveInfo]:
-    """Solve ``H[window, window] x = rhs``.
+    """See `hpcdeblur.solvers.solve.solve`.
 
-    It stops when the error ``e`` has ``eᵀ H e ≤ tolerance² · pixels``. A draw has
-    ``zᵀ H z ≈ pixels``, so this measures the error against the draw's spread, whatever the data's
-    size. It also stops when the error has fallen by the factor ``relative``.
-
-    Factors are built for values of δ/λ on a logarithmic grid through ``anchor``. The result thus
-    depends on the arguments alone, never on what happens to be cached.
+    Thanks to the grid of factors, the result never depends on what happens to be cached.
     """
-    window = window or whole(posterior.blur.shape)
-    typical = _typical(posterior.data_weights)
-    scale = posterior.noise_precision * typical
-    stiffness = 1.0 if posterior.prior.weights is None else _typical(posterior.prior.weights[0])
+    typical = _typical(operator.data_weights)
+    scale = operator.noise_precision * typical
+    stiffness = 1.0 if operator.prior.weights is None else _typical(operator.prior.weights[0])
     # A NumPy scalar would promote single-precision arrays to double.
-    ratio, anchor = float(posterior.prior_precision * stiffness / scale), float(anchor)
+    ratio, anchor = float(operator.prior_precision * stiffness / scale), float(anchor)
     # Single precision has too few digits for a badly conditioned system.
     dtype = np.dtype(np.float32 if 2e-5 < ratio < 1e3 else np.float64)
     # In units where λ is 1, no size of data overflows.
     unit = math.sqrt(scale)
     residual = rhs if unit == 1 else np.divide(rhs, unit, dtype=np.result_type(rhs, dtype))
     residual = residual.astype(dtype, copy=False)
-    scaled = Posterior(
-        posterior.blur,
-        posterior.prior,
+    scaled = PrecisionOperator(
+        operator.blur,
+        operator.prior,
         1 / typical,
         ratio / stiffness,
-        posterior.data_weights,
+        operator.data_weights,
     )
-    blur = posterior.blur
+    blur = operator.blur
     near = anchor * math.exp(round(math.log(ratio / anchor) / _RATIO_GRID) * _RATIO_GRID)
-    caution = _caution(posterior, typical, stiffness, near)
+    caution = _caution(operator, typical, stiffness, near)
     goal, relative = caution * tolerance * math.sqrt(rhs.size), caution * relative
     # The coarse correction is approximate anyway, so a moving ratio need rebuild it only rarely.
     rough = anchor * 2.0 ** round(math.log2(ratio / anchor))
-    holes = hole_correction(blur, posterior.data_weights, window, typical, rough)
-    if blur.boundary in ("periodic", "reflect"):
+    holes = hole_correction(blur, operator.data_weights, window, typical, rough)
+    if blur.boundary.basis:
         solution, info = _solve_in_basis(scaled, residual, ratio, holes, goal, relative)
     else:
-        solver = WindowSolver(Stencil(blur.kernel, _spans(posterior, window), ratio, dtype), near)
+        solver = WindowSolver(Stencil(blur.kernel, _spans(operator, window), ratio, dtype), near)
         solution, info = _solve_by_passes(scaled, window, residual, solver, holes, goal, relative)
     if unit != 1:
         solution /= unit
@@ -79,24 +69,24 @@ def solve(
 
 
 def _solve_in_basis(
-    posterior: Posterior,
+    operator: PrecisionOperator[Laplacian],
     rhs: Array,
     ratio: float,
     holes: Operator | None,
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
-    blur = posterior.blur
-    basis = spectrum(blur.kernel, blur.shape, blur.boundary == "periodic")
+    blur = operator.blur
+    basis = spectrum(blur.kernel, blur.shape, blur.boundary.wraps)
     eigenvalues = basis.eigenvalues(1.0, ratio).astype(rhs.dtype)
-    if posterior.is_stationary and is_diagonal(blur):
+    if operator.is_stationary and is_diagonal(blur):
         return basis.solve(rhs, eigenvalues), SolveInfo(1, True)
     precondition = _sum(lambda residual: basis.solve(residual, eigenvalues), holes)
-    return _iterate(posterior.apply, rhs, precondition, goal, relative)
+    return _iterate(operator.apply, rhs, precondition, goal, relative)
 
 
 def _solve_by_passes(
-    posterior: Posterior,
+    operator: PrecisionOperator[Laplacian],
     window: Region,
     rhs: Array,
     solver: WindowSolver,
@@ -105,26 +95,26 @@ def _solve_by_passes(
     relative: float,
 ) -> tuple[Array, SolveInfo]:
     def apply(values: Array) -> Array:
-        scene = np.zeros(posterior.blur.shape, values.dtype)
+        scene = np.zeros(operator.blur.shape, values.dtype)
         scene[window] = values
-        return posterior.apply(scene)[window]
+        return operator.apply(scene)[window]
 
-    weights = posterior.prior.weights
+    weights = operator.prior.weights
     if weights is not None and solver.stencil.ratio > 10 * weights[0].min(initial=1):
         # Edges then slow the iteration more than the sides do, and a pass cannot repay its cost.
         return _iterate(apply, rhs, _sum(solver.circulant, holes), goal, relative)
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
-    if relative and posterior.is_stationary and error < goal:
+    if relative and operator.is_stationary and error < goal:
         return np.zeros_like(rhs), SolveInfo(0, True)
     enough = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
     # Plain passes cost half as much as preconditioned iterations, and one is often enough.
-    is_close = holes is None and posterior.prior.weights is None and not solver.is_small
+    is_close = holes is None and operator.prior.weights is None and not solver.is_small
     while is_close and passes < _MAX_PASSES:
         left = residual.copy()
         step = solver.reduce(left)
         passes, previous = passes + 1, error
-        if posterior.is_stationary:
+        if operator.is_stationary:
             error = solver.frame_error(left)
         else:
             # Missing data make every step fall short by much the same factor.
@@ -137,7 +127,7 @@ def _solve_by_passes(
             break
         solution, residual = step if solution is None else solution + step, left
         # The first pass ignores the weights, so it cannot be the last if there are any.
-        if error <= enough and (posterior.is_stationary or passes > 1):
+        if error <= enough and (operator.is_stationary or passes > 1):
             return solution, SolveInfo(passes, True)
         if error > previous / 8:
             break
@@ -164,18 +154,20 @@ def _iterate(
     )
 
 
-def _caution(posterior: Posterior, typical: float, stiffness: float, ratio: float) -> float:
+def _caution(
+    operator: PrecisionOperator[Laplacian], typical: float, stiffness: float, ratio: float
+) -> float:
     """By what factor to tighten a goal, since errors are measured as if all weights were typical.
 
     Where a weight is low, ``H`` is softer than that, and a small residual hides a larger error.
     """
-    blur, weights, factor = posterior.blur, posterior.data_weights, 1.0
-    if blur.boundary == "reflect" and not is_diagonal(blur):
+    blur, weights, factor = operator.blur, operator.data_weights, 1.0
+    if blur.boundary.basis and not is_diagonal(blur):
         factor = _prior_share(blur.kernel, ratio)
     elif weights is not None:
         factor = min(max(_prior_share(blur.kernel, ratio), float(weights.min()) / typical), 1.0)
-    if posterior.prior.weights is not None:
-        least = min(float(part.min(initial=stiffness)) for part in posterior.prior.weights)
+    if operator.prior.weights is not None:
+        least = min(float(part.min(initial=stiffness)) for part in operator.prior.weights)
         factor *= math.sqrt(least / stiffness)
     return max(factor, 1e-5)
 
@@ -200,9 +192,9 @@ def _typical(weights: Array | None) -> float:
     return 2.0 ** round(math.log2(np.median(positive))) if positive.size else 1.0
 
 
-def _spans(posterior: Posterior, window: Region) -> tuple[Span, Span]:
-    blur = posterior.blur
-    if blur.boundary == "zero":
+def _spans(operator: PrecisionOperator[Laplacian], window: Region) -> tuple[Span, Span]:
+    blur = operator.blur
+    if blur.boundary.is_dark:
         axes = [
             Span(n, ends[::-1], (True, True))
             for n, ends in zip(blur.shape, blur.margins, strict=True)

@@ -102,7 +102,7 @@ def _data_term(
     ]
     stamp = blurred[shifts[0] % cell :: cell, shifts[1] % cell :: cell]
     rim = np.flatnonzero(seen.flat[nodes] > 1e-9)
-    if blur.boundary != "extended" or rim.size * stamp.size > _MAX_ENTRIES:
+    if not blur.boundary.is_open or rim.size * stamp.size > _MAX_ENTRIES:
         return sparse.diags_array(seen.flat[nodes])
     for axis in 0, 1:
         weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], cell), axis)

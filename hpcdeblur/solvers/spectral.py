@@ -51,8 +51,8 @@ class Spectrum:
 
 def is_diagonal(blur: Blur) -> bool:
     """Whether `spectrum` is exact for this blur, and not merely a preconditioner."""
-    if blur.boundary != "reflect":
-        return blur.boundary == "periodic"
+    if blur.boundary.basis != "cosine":
+        return blur.boundary.basis == "fourier"
     # An even PSF is symmetric about its centre only if its first row or column is empty.
     values = np.pad(blur.kernel.values, [(0, 1 - k % 2) for k in blur.kernel.shape])
     slack = 1e-7 * np.abs(values).max()

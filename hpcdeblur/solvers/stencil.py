@@ -7,7 +7,7 @@ import numpy as np
 from hpcdeblur.model import fourier
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel, cache_by_size, transfer
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import extent, grow, intersect, is_empty, surround, whole, within
 from hpcdeblur.model.types import Array, Region, Shape
 from hpcdeblur.solvers.pieces import Span
@@ -78,7 +78,7 @@ class Stencil:
         result = np.zeros(extent(target), self.dtype)
         _add(result, target, blur.adjoint(blur.forward(scene)), covered)
         scene, covered = _padded(self.ratio * values, region, [span.pinned for span in spans])
-        _add(result, target, Prior().apply(scene), covered)
+        _add(result, target, Laplacian().apply(scene), covered)
         return result
 
 

@@ -12,10 +12,9 @@ import numpy as np
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
 from hpcdeblur.solvers.spectral import spectrum
 
@@ -24,26 +23,25 @@ _DIAGONAL_SHARE = 0.7
 
 
 def solve_weighted(
-    posterior: Posterior,
+    operator: PrecisionOperator,
     rhs: Array,
-    free: Array | None = None,
-    *,
-    tolerance: float = 0.0,
-    relative: float = 0.0,
-    max_iterations: int = 2000,
+    window: Region,
+    tolerance: float,
+    relative: float,
+    steps: int,
 ) -> tuple[Array, SolveInfo]:
-    """Solve ``H x = rhs`` for the pixels where ``free`` is true, the others held at zero.
-
-    ``tolerance`` and ``relative`` mean what they do in `hpcdeblur.solvers.block.solve`.
-    """
-    return conjugate_gradients(
-        posterior.apply,
-        rhs,
-        restricted(preconditioner(posterior, rhs.dtype), free),
+    """See `hpcdeblur.solvers.solve.solve`."""
+    padded, free = np.zeros(operator.blur.shape, rhs.dtype), np.zeros(operator.blur.shape, bool)
+    padded[window], free[window] = rhs, True
+    solution, info = conjugate_gradients(
+        operator.apply,
+        padded,
+        restricted(preconditioner(operator, rhs.dtype), None if free.all() else free),
         absolute=tolerance * math.sqrt(rhs.size),
         relative=relative,
-        max_iterations=max_iterations,
+        max_iterations=steps,
     )
+    return solution[window], info
 
 
 def restricted(precondition: Operator, free: Array | None) -> Operator:
@@ -51,20 +49,20 @@ def restricted(precondition: Operator, free: Array | None) -> Operator:
     return precondition if free is None else lambda residual: precondition(residual * free) * free
 
 
-def preconditioner(posterior: Posterior, dtype: np.dtype) -> Operator:
+def preconditioner(operator: PrecisionOperator, dtype: np.dtype) -> Operator:
     """A symmetric positive definite approximation of ``H⁻¹``."""
-    blur, weights = posterior.blur, posterior.data_weights
-    stiffness = posterior.prior_precision * prior_diagonal(posterior.prior, blur.shape)
+    blur, weights = operator.blur, operator.data_weights
+    stiffness = operator.prior_precision * operator.prior.diagonal(blur.shape)
     squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
     seen = squared.adjoint(np.ones(blur.data_shape, dtype) if weights is None else weights)
-    diagonal = posterior.noise_precision * np.maximum(seen, 0) + stiffness
+    diagonal = operator.noise_precision * np.maximum(seen, 0) + stiffness
     typical = 1.0 if weights is None else float(weights.mean()) or 1.0
     smooth = float(stiffness.mean()) / 4
     jacobi = (_DIAGONAL_SHARE / np.maximum(diagonal, 1e-6 * diagonal.mean())).astype(dtype)
 
-    torus = blur.shape if blur.boundary == "periodic" else fourier.fast_shape(blur.shape)
+    torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(blur.shape)
     basis = spectrum(blur.kernel, torus, True)
-    inverse = (1 / basis.eigenvalues(posterior.noise_precision * typical, smooth)).astype(dtype)
+    inverse = (1 / basis.eigenvalues(operator.noise_precision * typical, smooth)).astype(dtype)
 
     def precondition(residual: Array) -> Array:
         result = jacobi * residual
@@ -72,18 +70,3 @@ def preconditioner(posterior: Posterior, dtype: np.dtype) -> Operator:
         return result
 
     return precondition
-
-
-def prior_diagonal(prior: Prior, shape: Shape) -> Array:
-    """The diagonal of ``L``: the sum of the weights that touch each pixel."""
-    total = np.zeros(shape, np.float32)
-    all_weights = prior.weights or [np.ones_like(part) for part in prior.increments(total)]
-    for weights, (down, across) in zip(all_weights, prior.steps, strict=True):
-        if prior.edges == "periodic":
-            total += weights + np.roll(weights, (down, across), (0, 1))
-            continue
-        if prior.edges == "free":
-            weights = np.pad(weights, [(down, down), (abs(across), abs(across))])
-        for top, left in (0, max(-across, 0)), (down, max(across, 0)):
-            total += weights[top : top + shape[0], left : left + shape[1]]
-    return total

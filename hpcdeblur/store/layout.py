@@ -16,6 +16,7 @@ import numpy as np
 from hpcdeblur._version import __version__
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Shape, Sliceable
 from hpcdeblur.sampling.target import Inputs, Target
@@ -54,7 +55,7 @@ class Store:
     def target(self) -> Target:
         settings = self.settings
         rows, columns = settings.shape
-        blur = Blur(Kernel(self.array("psf")[:]), (rows, columns), settings.boundary)
+        blur = Blur(Kernel(self.array("psf")[:]), (rows, columns), BOUNDARIES[settings.boundary])
         (height, width), (down, across) = settings.block_size, settings.overlap
         is_masked = settings.observed_pixels < rows * columns
         return Target(

@@ -26,7 +26,7 @@ class Settings:
     estimated: list[str]
     infer_precisions: bool
     prior: Literal["smooth", "adaptive", "edge"]
-    boundary: Literal["extended", "reflect", "periodic", "zero"]
+    boundary: str
     chains: int
     burn_in: int
     until_rhat: float | None

@@ -6,6 +6,7 @@ from scipy import fft, linalg, optimize, signal
 from hpcdeblur.calibration.flat import flat_region_noise_sd
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.errors import InputError
+from hpcdeblur.model.boundary import BOUNDARIES
 
 NOISE_SD, PRIOR_PRECISION = 0.01, 100.0
 BELL = signal.windows.gaussian(13, 1.5)
@@ -47,7 +48,7 @@ def test_the_exact_likelihood_matches_the_dense_one(psf, boundary, given):
         return np.sum(energy / variances + np.log(variances))
 
     best = unpack(optimize.minimize(deviance, np.log([NOISE_SD, PRIOR_PRECISION])).x)
-    found = estimate_precisions(data, psf, boundary=boundary, **given)
+    found = estimate_precisions(data, psf, boundary=BOUNDARIES[boundary], **given)
     assert found == pytest.approx(best, rel=3e-3)
 
 
@@ -137,7 +138,7 @@ def test_a_huge_image_is_sampled_evenly_and_not_read():
 @pytest.mark.parametrize("boundary", ["extended", "reflect", "periodic", "zero"])
 @pytest.mark.parametrize("shape", [(10, 12), (1, 40), (40, 1), (2, 2), (3, 300)])
 def test_any_shape_gives_usable_values(shape, boundary):
-    found = estimate_precisions(noisy(blurred_draw(shape)), PSF, boundary=boundary)
+    found = estimate_precisions(noisy(blurred_draw(shape)), PSF, boundary=BOUNDARIES[boundary])
     assert 0 < found.noise_sd < 10 * NOISE_SD
     assert 0 < found.prior_precision < np.inf
 
@@ -155,7 +156,7 @@ def test_images_that_settle_only_one_value_get_a_warning(data, words, caplog):
 @pytest.mark.parametrize(("value", "words"), [(0.1, "constant"), (np.nan, "no usable pixels")])
 def test_images_without_information_are_refused(value, words, boundary):
     with pytest.raises(InputError, match=words):
-        estimate_precisions(np.full((30, 30), value), PSF, boundary=boundary)
+        estimate_precisions(np.full((30, 30), value), PSF, boundary=BOUNDARIES[boundary])
 
 
 def test_flat_region_ignores_a_slope_hot_pixels_and_gaps(caplog):

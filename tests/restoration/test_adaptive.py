@@ -4,16 +4,18 @@ from functools import partial
 
 import numpy as np
 import pytest
-from dense import BOUNDARIES, blur_matrix, difference_matrix, lopsided_psf, matrix
+from dense import blur_matrix, difference_matrix, lopsided_psf, matrix
 from scipy import optimize
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.restoration.cowpath import cowpath
 from hpcdeblur.restoration.depa import depa, increment_weights
 from hpcdeblur.restoration.geman_yang import Potential
-from hpcdeblur.restoration.problem import Problem, make_problem
+from hpcdeblur.restoration.problem import in_user_units, make_problem
 from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.restoration.rhea import minimise, rhea
 from hpcdeblur.restoration.solve import solve_scene
@@ -29,7 +31,7 @@ PSF = lopsided_psf()
 
 def observe(shape, boundary="extended", noise_sd=0.02):
     """A disc and a slanted edge that leaves the frame: the data, and the truth on its pixels."""
-    blur = Blur(Kernel(PSF), shape, boundary)
+    blur = Blur(Kernel(PSF), shape, BOUNDARIES[boundary])
     down, across = np.indices(blur.shape) / max(blur.shape)
     scene = 1.0 * (np.hypot(down - 0.4, across - 0.35) < 0.2) + 0.5 * (across + down / 2 > 0.9)
     noise = np.random.default_rng(0).normal(0, noise_sd, shape)
@@ -37,7 +39,7 @@ def observe(shape, boundary="extended", noise_sd=0.02):
 
 
 def margin(method, problem, truth):
-    smooth = problem.result(solve_scene(problem, problem.ratio), {})
+    smooth = in_user_units(problem, solve_scene(problem, problem.ratio), {})
     return psnr(method(problem).image, truth) - psnr(smooth.image, truth)
 
 
@@ -45,7 +47,7 @@ def margin(method, problem, truth):
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_edges_come_out_better_than_under_the_smooth_prior(method, boundary):
     data, truth = observe((45, 52), boundary)
-    assert margin(method, make_problem(data, PSF, boundary=boundary), truth) > 1.5
+    assert margin(method, make_problem(data, PSF, boundary=BOUNDARIES[boundary]), truth) > 1.5
 
 
 @each_method
@@ -85,7 +87,9 @@ def test_pure_noise_gives_a_flat_image(method):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_rhea_finds_the_minimum_that_a_general_optimiser_does(boundary):
-    problem = make_problem(observe((9, 10), boundary)[0], PSF, noise_sd=0.02, boundary=boundary)
+    problem = make_problem(
+        observe((9, 10), boundary)[0], PSF, noise_sd=0.02, boundary=BOUNDARIES[boundary]
+    )
     blur, data = blur_matrix(PSF, (9, 10), boundary), problem.data.ravel()
     differences = difference_matrix(problem.blur.shape, boundary) / 3
 
@@ -112,7 +116,7 @@ def test_rhea_names_its_rules():
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_depa_is_the_posterior_mean_under_the_prior_that_it_returns(boundary, diagonals):
     data, _ = observe((9, 10), boundary)
-    problem = make_problem(data, PSF, noise_sd=0.02, boundary=boundary)
+    problem = make_problem(data, PSF, noise_sd=0.02, boundary=BOUNDARIES[boundary])
     found = depa(problem, diagonals=diagonals)
     assert len(found.weights) == (4 if diagonals else 2)
     blur = blur_matrix(PSF, data.shape, boundary) / 0.02
@@ -133,7 +137,9 @@ def test_predicted_subband_noise_matches_simulation(right_sd):
     noise_sd = np.where(np.arange(512) < 256, 1, right_sd) * np.ones((256, 1))
     noise = np.random.default_rng(0).normal(0, noise_sd).astype(np.float32)
     weights = None if right_sd == 1 else noise_sd.astype(np.float32) ** -2
-    problem = Problem(noise, Blur(Kernel(PSF), noise.shape, "periodic"), weights, 1.0, 0.01)
+    problem = Problem(
+        noise, Blur(Kernel(PSF), noise.shape, BOUNDARIES["periodic"]), weights, 1.0, 0.01
+    )
     bands = subbands(problem, 0.01, split=True)
     coefficients = bands.analyse(solve_scene(problem, 0.01))
     for band, variance in bands.variances.items():

@@ -3,8 +3,9 @@ import pytest
 from dense import DensePosterior, lopsided_psf
 from scipy import signal
 
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, transfer
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.restoration.geman_yang import Observation, Potential, sweep
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
 from hpcdeblur.restoration.problem import make_problem
@@ -17,7 +18,7 @@ def phi(increments):
 
 
 def increments(scene):
-    return np.array(Prior("periodic").increments(scene))
+    return np.array(Laplacian(BOUNDARIES["periodic"]).increments(scene))
 
 
 @pytest.fixture(scope="module")

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from dense import BOUNDARIES, blur_matrix, difference_matrix, lopsided_psf
+from dense import blur_matrix, difference_matrix, lopsided_psf
 from scipy import optimize
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, normalise_psf
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.phantoms import shapes
-from hpcdeblur.model.prior import EDGES, Prior
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.restoration import gcv, windows
 from hpcdeblur.restoration.counts import gcv_terms, make_counts, minimise
@@ -17,12 +18,12 @@ from hpcdeblur.restoration.quality import relative_error
 
 def small_fit(boundary):
     rng, psf = np.random.default_rng(0), np.abs(lopsided_psf((3, 4)))
-    blur = Blur(Kernel(psf), (9, 10), boundary)
+    blur = Blur(Kernel(psf), (9, 10), BOUNDARIES[boundary])
     data = rng.poisson(blur.forward(60.0 * (rng.random(blur.shape) < 0.15)) + 2).astype(float)
     data[4, 4] = np.nan
-    counts = make_counts(data, blur, 2.0, EDGES[boundary])
+    counts = make_counts(data, blur, 2.0, BOUNDARIES[boundary])
     start = np.ones(blur.shape, np.float32)
-    scene = minimise(counts, Prior(counts.edges), 0.002, start, steps=2000, tolerance=1e-8)
+    scene = minimise(counts, Laplacian(counts.boundary), 0.002, start, steps=2000, tolerance=1e-8)
     return (
         counts,
         scene,
@@ -61,7 +62,7 @@ def test_the_trace_of_gcv_leaves_out_the_pixels_held_at_zero():
 
 
 def photons(size, boundary="extended"):
-    blur = Blur(Kernel(normalise_psf(gaussian(1.5))), (size, size), boundary)
+    blur = Blur(Kernel(normalise_psf(gaussian(1.5))), (size, size), BOUNDARIES[boundary])
     scene = 300 * np.maximum(shapes(blur.shape[0], 1) - 0.2, 0)
     data = np.random.default_rng(1).poisson(blur.forward(scene) + 5)
     return data, blur, scene[blur.frame]
@@ -92,8 +93,8 @@ def test_the_gain_does_not_collapse_on_a_bright_image_that_is_nearly_sharp(width
 @pytest.mark.parametrize("boundary", ["extended", "periodic"])
 def test_windows_leave_no_seams(boundary, monkeypatch):
     data, blur, _ = photons(48, boundary)
-    blur = Blur(Kernel(normalise_psf(gaussian(0.5))), data.shape, boundary)
-    counts = make_counts(data, blur, 5.0, EDGES[boundary])
+    blur = Blur(Kernel(normalise_psf(gaussian(0.5))), data.shape, BOUNDARIES[boundary])
+    counts = make_counts(data, blur, 5.0, BOUNDARIES[boundary])
     at_once = poisson(counts, iterations=4).image
     monkeypatch.setattr(windows, "SIDE", 24)
     assert len(windows.colours(blur)) == 4

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from dense import BOUNDARIES, DensePosterior, blur_matrix, lopsided_psf
+from dense import DensePosterior, blur_matrix, lopsided_psf
 from scipy import optimize, signal
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
@@ -17,7 +18,7 @@ from hpcdeblur.restoration.tv import gcv_terms, tv
 
 def small_data(psf, boundary):
     rng = np.random.default_rng(0)
-    blur = Blur(Kernel(psf), (10, 11), boundary)
+    blur = Blur(Kernel(psf), (10, 11), BOUNDARIES[boundary])
     scene = shapes(16, count=30)[: blur.shape[0], : blur.shape[1]]
     return blur.forward(scene) + rng.normal(0, 0.02, blur.data_shape)
 
@@ -35,7 +36,9 @@ def slopes(scene, boundary):
 def test_tv_finds_the_minimum_that_a_general_optimiser_finds(boundary):
     psf = lopsided_psf((3, 2))
     data = small_data(psf, boundary)
-    problem = make_problem(data, psf, noise_sd=0.02, prior_precision=1, boundary=boundary)
+    problem = make_problem(
+        data, psf, noise_sd=0.02, prior_precision=1, boundary=BOUNDARIES[boundary]
+    )
     result = tv(problem, strength=10, iterations=60)
     shape, rounding = result.scene.shape, result.parameters["rounding"]
     blur = blur_matrix(psf, data.shape, boundary)
@@ -92,7 +95,9 @@ def test_the_weights_and_their_precision_reproduce_the_scene():
 def test_tikhonov_by_gcv_minimises_the_dense_score():
     psf = lopsided_psf((3, 3))
     data = small_data(psf, "periodic")
-    result = tikhonov(make_problem(data, psf, noise_sd=0.02, boundary="periodic"), rule="gcv")
+    result = tikhonov(
+        make_problem(data, psf, noise_sd=0.02, boundary=BOUNDARIES["periodic"]), rule="gcv"
+    )
     chosen, scores = result.prior_precision, []
     for factor in 0.8, 1.25, 1:
         exact = DensePosterior(data, psf, 0.02, factor * chosen, "periodic")

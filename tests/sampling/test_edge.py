@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from chains import FALSE_ALARM, NOISE_SD, make_target, run_chain, start
-from dense import BOUNDARIES, DensePosterior, difference_matrix, lopsided_psf
+from dense import DensePosterior, difference_matrix, lopsided_psf
 from scipy import special, stats
 
-from hpcdeblur.model.mixture import Mixture, paired, unpaired
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.boundary import BOUNDARIES
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.sampling.mean import SMOOTH_SWEEPS, is_solved, mean_target
 from hpcdeblur.sampling.serial import run_sweeps
 from hpcdeblur.sampling.summary import first_summary
@@ -147,13 +148,13 @@ def test_the_start_descends_the_stated_density():
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_increments_pair_up_by_their_first_pixel(boundary):
-    prior, scene = Prior(EDGES[boundary]), np.random.default_rng(0).normal(size=(4, 3))
-    pairs = paired(prior, prior.increments(scene))
+    prior, scene = Laplacian(BOUNDARIES[boundary]), np.random.default_rng(0).normal(size=(4, 3))
+    pairs = prior.paired(prior.increments(scene))
     squares = np.square(pairs).sum(axis=0)
     increments = difference_matrix(scene.shape, boundary) @ scene.ravel()
     np.testing.assert_allclose(squares[squares > 0], pairing(scene.shape, boundary) @ increments**2)
     np.testing.assert_allclose(
-        np.concatenate([v.ravel() for v in unpaired(prior, pairs)]), increments
+        np.concatenate([v.ravel() for v in prior.unpaired(pairs)]), increments
     )
 
 

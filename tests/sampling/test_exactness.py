@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from chains import (
@@ -12,7 +14,7 @@ from chains import (
 from dense import DensePosterior, lopsided_psf
 from scipy import signal
 
-from hpcdeblur.sampling import update
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.sampling.tiling import Tiling
 
 SYMMETRIC_PSF = np.outer([1, 3, 1], [1, 2, 4, 2, 1]) / 50
@@ -46,16 +48,16 @@ def test_the_check_notices_a_halo_one_pixel_short(monkeypatch, overlap):
 
 @pytest.mark.parametrize("overlap", [0, 2])
 def test_the_check_notices_no_noise_on_edges_that_cross_the_border(monkeypatch, overlap):
-    exact = update._perturbed_increments
+    exact = Laplacian.add_perturbation
 
-    def faulty(rng, posterior, scene, window, offsets):
+    def faulty(prior, rng, scene, window, factor, out):
         inside = np.zeros(scene.shape)
         inside[window] = 1
-        crossing, held = posterior.prior.increments(inside), posterior.prior.increments(scene)
-        noisy = exact(rng, posterior, scene, window, offsets)
-        return [np.where(c != 0, -h, n) for c, h, n in zip(crossing, held, noisy, strict=True)]
+        within = [1.0 * (step == 0) for step in prior.increments(inside)]
+        exact(replace(prior, weights=within), rng, scene, window, factor, out)
+        return replace(prior, weights=[1 - w for w in within]).add_product(scene, -factor, out)
 
-    monkeypatch.setattr(update, "_perturbed_increments", faulty)
+    monkeypatch.setattr(Laplacian, "add_perturbation", faulty)
     with pytest.raises(AssertionError, match="variance is wrong"):
         check_blocks(overlap)
 

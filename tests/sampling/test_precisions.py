@@ -5,8 +5,9 @@ from dense import blur_matrix, difference_matrix, scene_shape
 from scipy import linalg, stats
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.sampling.prior_draws import draw_prior
 from hpcdeblur.sampling.streams import normal, quantiles, stream
 
@@ -151,9 +152,9 @@ def test_tabulated_quantiles_match_a_gamma_law(shape):
 @pytest.mark.parametrize(("boundary", "scenes"), [("reflect", 150), ("extended", 30)])
 def test_intervals_cover_scenes_drawn_from_the_prior(boundary, scenes):
     shape, rng, covered = (24, 24), np.random.default_rng(7), []
-    blur = Blur(Kernel(PSF), shape, boundary)
+    blur = Blur(Kernel(PSF), shape, BOUNDARIES[boundary])
     for seed in range(scenes):
-        scene = draw_prior(Prior(), blur.shape, PRIOR_PRECISION, rng)
+        scene = draw_prior(Laplacian(), blur.shape, PRIOR_PRECISION, rng)
         data = blur.forward(scene) + rng.normal(0, NOISE_SD, shape)
         options = {"boundary": boundary, "infer_precisions": True, "seed": seed, "burn_in": 10}
         chain = run_chain(make_target(data, PSF, **options), data, 99)

@@ -2,16 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense import BOUNDARIES, lopsided_psf, matrix
+from dense import lopsided_psf, matrix
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.posterior import Posterior
-from hpcdeblur.model.prior import EDGES, Prior
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent, whole
-from hpcdeblur.solvers.block import TOLERANCE, solve
 from hpcdeblur.solvers.cg import conjugate_gradients
 from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.solve import TOLERANCE, solve
 from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver
 
@@ -22,19 +23,19 @@ def moffat(width):
     return psf / psf.sum()
 
 
-def check(posterior, window=None, **options):
+def check(operator, window=None, **options):
     """Solve for a known answer that is spread like a draw, and bound the error's energy."""
-    window = window or whole(posterior.blur.shape)
+    window = window or whole(operator.blur.shape)
     rng = np.random.default_rng(0)
 
     def apply(values):
-        scene = np.zeros(posterior.blur.shape)
+        scene = np.zeros(operator.blur.shape)
         scene[window] = values
-        return posterior.apply(scene)[window]
+        return operator.apply(scene)[window]
 
     truth = rng.normal(size=extent(window))
     truth *= np.sqrt(truth.size / np.vdot(truth, apply(truth)))
-    solution, info = solve(posterior, apply(truth), window, **options)
+    solution, info = solve(operator, apply(truth), window, **options)
     error = solution - truth
     assert info.converged
     # The stopping rule only estimates the error, so allow it a small factor.
@@ -49,7 +50,7 @@ def test_any_window_of_any_scene(seed):
     window = tuple(
         slice(rng.integers(0, n // 4 + 1), n - rng.integers(0, n // 4 + 1)) for n in blur.shape
     )
-    check(Posterior(blur, Prior(), 1e4, 10 ** rng.uniform(-1, 4)), window)
+    check(PrecisionOperator(blur, Laplacian(), 1e4, 10 ** rng.uniform(-1, 4)), window)
 
 
 @pytest.mark.parametrize(
@@ -57,14 +58,16 @@ def test_any_window_of_any_scene(seed):
 )
 @pytest.mark.parametrize("drift", [1.0, 1.04])
 def test_one_pass_solves_interior_edge_and_corner_blocks(window, drift):
-    posterior = Posterior(Blur(Kernel(moffat(17)), (150, 140)), Prior(), 1.0, 0.0025 * drift)
-    assert check(posterior, window, anchor=0.0025).iterations == 1
+    operator = PrecisionOperator(
+        Blur(Kernel(moffat(17)), (150, 140)), Laplacian(), 1.0, 0.0025 * drift
+    )
+    assert check(operator, window, anchor=0.0025).iterations == 1
 
 
 def test_a_large_window_that_needs_a_second_pass_gets_it():
     psf = np.outer(*[np.exp(-(np.linspace(-3, 3, 17) ** 2) / 2)] * 2)
-    posterior = Posterior(Blur(Kernel(psf / psf.sum()), (300, 280)), Prior(), 1.0, 1e-4)
-    assert check(posterior).iterations > 1
+    operator = PrecisionOperator(Blur(Kernel(psf / psf.sum()), (300, 280)), Laplacian(), 1.0, 1e-4)
+    assert check(operator).iterations > 1
 
 
 @pytest.mark.parametrize("ratio", [3e-5, 3e-4, 0.0025])
@@ -72,28 +75,30 @@ def test_a_large_window_that_needs_a_second_pass_gets_it():
     "psf", [np.hypot(*np.mgrid[-5:6, -5:6]) <= 5, np.eye(9, 8), np.ones((1, 15))]
 )
 def test_discs_and_streaks_converge_by_iteration(psf, ratio):
-    posterior = Posterior(Blur(Kernel(psf / psf.sum()), (150, 140)), Prior(), 1.0, ratio)
-    assert check(posterior, np.s_[0:140, 14:140]).iterations > 4
+    operator = PrecisionOperator(Blur(Kernel(psf / psf.sum()), (150, 140)), Laplacian(), 1.0, ratio)
+    assert check(operator, np.s_[0:140, 14:140]).iterations > 4
 
 
 def test_a_psf_too_wide_for_dense_corners():
-    posterior = Posterior(Blur(Kernel(moffat(49)), (130, 120)), Prior(), 1.0, 0.0025)
-    assert check(posterior).iterations <= 3
+    operator = PrecisionOperator(Blur(Kernel(moffat(49)), (130, 120)), Laplacian(), 1.0, 0.0025)
+    assert check(operator).iterations <= 3
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_weights_under_every_boundary(boundary):
     rng = np.random.default_rng(0)
-    blur = Blur(Kernel(lopsided_psf()), (50, 61), boundary)
-    increments = Prior(EDGES[boundary]).increments(np.zeros(blur.shape))
-    prior = Prior(EDGES[boundary], [rng.uniform(0.1, 1, d.shape) for d in increments])
-    check(Posterior(blur, prior, 1e12, 1e10, rng.uniform(0.2, 3, (50, 61))))
+    blur = Blur(Kernel(lopsided_psf()), (50, 61), BOUNDARIES[boundary])
+    increments = Laplacian(BOUNDARIES[boundary]).increments(np.zeros(blur.shape))
+    prior = Laplacian(BOUNDARIES[boundary], [rng.uniform(0.1, 1, d.shape) for d in increments])
+    check(PrecisionOperator(blur, prior, 1e12, 1e10, rng.uniform(0.2, 3, (50, 61))))
 
 
 def test_masked_corners_take_few_iterations():
     inside = np.hypot(*(np.indices((180, 180)) - 90)) < 85
-    posterior = Posterior(Blur(Kernel(moffat(17)), (180, 180)), Prior(), 1, 0.0025, 1.0 * inside)
-    assert check(posterior).iterations < 25
+    operator = PrecisionOperator(
+        Blur(Kernel(moffat(17)), (180, 180)), Laplacian(), 1, 0.0025, 1.0 * inside
+    )
+    assert check(operator).iterations < 25
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -102,25 +107,29 @@ def test_one_dead_pixel_under_a_sharp_psf_is_solved_for(boundary, ratio):
     """Its residual is tiny beside the goal of a large window, although its error is a whole SD."""
     weights, psf = np.ones((200, 200), np.float32), np.outer([1, 8, 1], [1, 8, 1]) / 100
     weights[90, 90] = 0
-    posterior = Posterior(
-        Blur(Kernel(psf), (200, 200), boundary), Prior(EDGES[boundary]), 1.0, ratio, weights
+    operator = PrecisionOperator(
+        Blur(Kernel(psf), (200, 200), BOUNDARIES[boundary]),
+        Laplacian(BOUNDARIES[boundary]),
+        1.0,
+        ratio,
+        weights,
     )
     datum = np.zeros((200, 200))
     datum[90, 90] = 1
     # The scene whose blur is seen by the dead pixel alone is the softest mode of H.
     truth = solve(
-        replace(posterior, data_weights=None), posterior.blur.adjoint(datum), tolerance=1e-9
+        replace(operator, data_weights=None), operator.blur.adjoint(datum), tolerance=1e-9
     )[0].astype(float)
-    truth /= np.sqrt(np.vdot(truth, posterior.apply(truth)))
-    error = solve(posterior, posterior.apply(truth))[0] - truth
-    assert np.vdot(error, posterior.apply(error)) < 0.04**2
+    truth /= np.sqrt(np.vdot(truth, operator.apply(truth)))
+    error = solve(operator, operator.apply(truth))[0] - truth
+    assert np.vdot(error, operator.apply(error)) < 0.04**2
 
 
 def test_numpy_scalars_give_the_same_solution_as_floats():
     blur = Blur(Kernel(lopsided_psf()), (60, 50))
     rhs = np.random.default_rng(0).normal(size=blur.shape).astype(np.float32)
     plain, typed = (
-        solve(Posterior(blur, Prior(), kind(3), kind(0.1)), rhs, anchor=kind(1))[0]
+        solve(PrecisionOperator(blur, Laplacian(), kind(3), kind(0.1)), rhs, anchor=kind(1))[0]
         for kind in (float, np.float64)
     )
     np.testing.assert_array_equal(plain, typed)
@@ -136,11 +145,11 @@ def test_the_preconditioner_is_symmetric_and_positive():
 
 
 def test_conjugate_gradients_report_a_solve_that_stops_short():
-    posterior = Posterior(Blur(Kernel(lopsided_psf()), (6, 7)), Prior(), 1.0, 0.01)
-    rhs = np.random.default_rng(0).normal(size=posterior.blur.shape)
-    _, info = conjugate_gradients(posterior.apply, rhs, np.copy, relative=1e-12, max_iterations=3)
+    operator = PrecisionOperator(Blur(Kernel(lopsided_psf()), (6, 7)), Laplacian(), 1.0, 0.01)
+    rhs = np.random.default_rng(0).normal(size=operator.blur.shape)
+    _, info = conjugate_gradients(operator.apply, rhs, np.copy, relative=1e-12, max_iterations=3)
     assert not info.converged
-    solution, info = conjugate_gradients(posterior.apply, rhs, np.copy, relative=1e-12)
-    expected = np.linalg.solve(matrix(posterior.apply, rhs.shape), rhs.ravel())
+    solution, info = conjugate_gradients(operator.apply, rhs, np.copy, relative=1e-12)
+    expected = np.linalg.solve(matrix(operator.apply, rhs.shape), rhs.ravel())
     assert info.converged
     np.testing.assert_allclose(solution.ravel(), expected, atol=1e-8)

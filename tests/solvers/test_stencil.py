@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.prior import Prior
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import extent
 from hpcdeblur.solvers.pieces import Span
 from hpcdeblur.solvers.stencil import Stencil
@@ -30,5 +30,5 @@ def test_a_product_near_any_region_is_that_of_the_whole_scene(seed):
         scene = np.zeros(shape)
         scene[window][source] = values = rng.normal(size=extent(source))
         data_term = signal.correlate2d(signal.convolve2d(scene, psf, "valid"), psf, "full")
-        expected = (data_term + 0.3 * Prior().apply(scene))[window][target]
+        expected = (data_term + 0.3 * Laplacian().apply(scene))[window][target]
         np.testing.assert_allclose(stencil.apply(values, source, target), expected, atol=1e-10)

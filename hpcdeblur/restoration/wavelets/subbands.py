@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.problem import Problem
 from hpcdeblur.restoration.wavelets import packets
 from hpcdeblur.restoration.wavelets.packets import Band
 from hpcdeblur.solvers.spectral import spectrum
@@ -74,7 +74,7 @@ def _padded(scene: Array, problem: Problem, depth: int) -> Array:
     """Continue the scene until the torus's seam is far from it and every stage can halve it."""
     unit = 2**depth
     margins = [(unit, unit + -size % unit) for size in scene.shape]
-    return np.pad(scene, margins, "wrap" if problem.blur.boundary == "periodic" else "symmetric")
+    return np.pad(scene, margins, "wrap" if problem.blur.boundary.wraps else "symmetric")
 
 
 def _noise_spectra(problem: Problem, ratio: float, weights: Array) -> Array:
