@@ -17,10 +17,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcdeblur.api.create import Options, create_store, plan_run
+from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.io.lazy import LazyArray
 from hpcdeblur.model.regions import extent, within
 from hpcdeblur.model.scenes import calibration_target, reference_psf
+from hpcdeblur.options import ChainOptions, ModelOptions, RunOptions
 from hpcdeblur.sampling.summary import Summary
 from hpcdeblur.store import checkpoints
 from hpcdeblur.store.arrays import StoredArray
@@ -35,7 +36,10 @@ def fill_store(root, size):
     def noisy(region, sd=0.01):
         return calibration_target(size, region) + sd * rng.standard_normal(extent(region))
 
-    options = Options(samples=DRAWS, keep_every=1, noise_sd=0.01, prior_precision=20)
+    options = RunOptions(
+        model=ModelOptions(noise_sd=0.01, prior_precision=20),
+        chain=ChainOptions(samples=DRAWS, keep_every=1),
+    )
     image = LazyArray((size, size), np.float32, noisy)
     store = create_store(plan_run(image, reference_psf(), root, options))
     tiling = store.target.tiling

@@ -3,37 +3,57 @@
 The names in ``__all__`` are the public interface. The subpackages are internal, and may change.
 """
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hpcdeblur._version import __version__
+from hpcdeblur.errors import HpcdeblurError, InputError
 
-# Each name is imported on first use, so that the command line starts quickly.
-_HOMES = {
-    "HpcdeblurError": "errors",
-    "InputError": "errors",
-    "sample": "api.sample",
-    "resume": "api.sample",
-    "Run": "api.run",
-    "open_run": "api.run",
-    "Estimate": "diagnostics.intervals",
-    "Calibration": "calibration.comparison",
-    "calibrate": "api.calibrate",
-    "PsfEstimate": "calibration.psf",
-    "estimate_psf": "api.psf",
-    "Restored": "api.restore",
-    "restore": "api.restore",
-    "reconstruct": "api.tomography",
-    "emission_projector": "api.tomography",
-}
+__all__ = [
+    "Calibration",
+    "Estimate",
+    "HpcdeblurError",
+    "InputError",
+    "PsfEstimate",
+    "Restored",
+    "Run",
+    "__version__",
+    "calibrate",
+    "emission_projector",
+    "estimate_psf",
+    "open_run",
+    "reconstruct",
+    "restore",
+    "resume",
+    "sample",
+]
 
-__all__ = ["__version__", *_HOMES]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+if TYPE_CHECKING:
+    from hpcdeblur.api.calibrate import Calibration, calibrate
+    from hpcdeblur.api.psf import PsfEstimate, estimate_psf
+    from hpcdeblur.api.restore import Restored, restore
+    from hpcdeblur.api.run import Estimate, Run, open_run
+    from hpcdeblur.api.sample import resume, sample
+    from hpcdeblur.api.tomography import emission_projector, reconstruct
+else:
+    # Hidden from type checkers, which would otherwise accept any name.
+    def __getattr__(name: str) -> object:
+        """Import a name on first use, so that the command line starts quickly."""
+        match name:
+            case "Calibration" | "calibrate":
+                from hpcdeblur.api import calibrate as module
+            case "PsfEstimate" | "estimate_psf":
+                from hpcdeblur.api import psf as module
+            case "Restored" | "restore":
+                from hpcdeblur.api import restore as module
+            case "Estimate" | "Run" | "open_run":
+                from hpcdeblur.api import run as module
+            case "resume" | "sample":
+                from hpcdeblur.api import sample as module
+            case "emission_projector" | "reconstruct":
+                from hpcdeblur.api import tomography as module
+            case _:
+                raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,23 +1,19 @@
 """An image's noise SD and prior precision, by several methods."""
 
-import os
 import re
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from hpcdeblur import io
-from hpcdeblur.api.checks import check_choice, check_positive
-from hpcdeblur.api.inputs import read_observation, read_psf
+from hpcdeblur.api.inputs import read_blur, read_observation
 from hpcdeblur.calibration.comparison import METHODS, Calibration, Method, compare_methods
 from hpcdeblur.calibration.flat import flat_region_noise_sd
+from hpcdeblur.checks import check_choice
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import Source
-from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Region
+from hpcdeblur.options import FilePath, InputOptions, ModelOptions, PsfCentre, Source
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 
@@ -31,8 +27,9 @@ def calibrate(
     method: Method | None = None,
     noise_sd: float | None = None,
     noise_region: str | Region | None = None,
+    noise_model: str | None = None,
     boundary: str = "extended",
-    figure: str | os.PathLike[str] | None = None,
+    figure: FilePath | None = None,
     overwrite: bool = False,
     frame: int | None = None,
     channel: int | str | None = None,
@@ -42,7 +39,7 @@ def calibrate(
     dark: Source | None = None,
     saturation: float | None = None,
     mask_hot: bool = False,
-    psf_centre: Literal["middle", "peak"] = "middle",
+    psf_centre: PsfCentre = "middle",
 ) -> Calibration:
     """Estimate the noise SD and the prior precision, at a cost that does not grow with the image.
 
@@ -58,28 +55,28 @@ def calibrate(
         ``"R0:R1,C0:C1"`` or ``np.s_[r0:r1, c0:c1]``; each pixel's SD. Otherwise it is estimated.
     figure, overwrite
         A .png, .pdf or .svg file to draw the methods' curves in, and whether it may exist already.
-    boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
+    noise_model, boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`.
     """
-    keywords = dict(locals())
+    inputs = InputOptions(
+        frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+    )
+    model = ModelOptions(noise_model=noise_model, boundary=boundary, noise_sd=noise_sd)
     if method is not None:
         check_choice("method", method, METHODS)
-    check_choice("boundary", boundary, BOUNDARIES)
-    check_positive(noise_sd=noise_sd)
     if sum(given is not None for given in (noise_sd, noise_region, noise_map)) > 1:
         raise InputError("Give only one of --noise-sd, --noise-region and --noise-map.")
     if figure is not None:
         io.check_output(figure, overwrite, endings=FIGURE_ENDINGS)
-    observed = read_observation(image, keywords)
-    rows, columns = shape = observed.data.shape
-    kernel = Kernel(read_psf(psf, shape, keywords))
+    observed = read_observation(image, inputs)
+    blur = read_blur(psf, observed.data.shape, inputs, model.boundary)
     if noise_region is not None:
-        part = observed.data[read_region("--noise-region", noise_region, shape)]
+        part = observed.data[read_region("--noise-region", noise_region, blur.data_shape)]
         noise_sd = flat_region_noise_sd(part.astype(np.float64))
     result = compare_methods(
         observed.data,
         observed.noise_map,
-        Blur(kernel, (rows, columns), BOUNDARIES[boundary]),
+        blur,
         None if noise_sd is None else float(noise_sd),
         list(METHODS) if method is None else [method],
     )

@@ -6,20 +6,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
-from hpcdeblur.api.checks import check_choice, check_count, check_one_noise, check_positive
-from hpcdeblur.api.inputs import read_observation, read_psf
+from hpcdeblur.api.inputs import read_blur, read_observation
 from hpcdeblur.api.priors import FittedPrior, fit_adaptive, fit_edge, plan_weights
 from hpcdeblur.calibration.precisions import Precisions, estimate_precisions
 from hpcdeblur.campaign.resources import check_disk, store_size
+from hpcdeblur.checks import check_choice
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation, Source
-from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.types import Shape, Sliceable
+from hpcdeblur.options import ModelOptions, RunOptions
 from hpcdeblur.sampling.reach import overlap_for_draws
 from hpcdeblur.sampling.target import Inputs
 from hpcdeblur.sampling.tiling import Tiling, is_thin, plan_tiling, widen
@@ -35,64 +33,16 @@ PriorName = Literal["smooth", "adaptive", "edge"]
 _KEPT_DRAWS, _KEPT_BYTES = 200, 1.4e9
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `hpcdeblur.sample` that define a run. None asks for the default."""
-
-    samples: int | None = None
-    seed: int = 0
-    keep_every: int | None = None
-    checkpoint_every: int | None = None
-    noise_sd: float | None = None
-    prior_precision: float | None = None
-    infer_precisions: bool = False
-    prior: PriorName = "smooth"
-    edges: Source | None = None
-    boundary: str = "extended"
-    chains: int | None = None
-    burn_in: int | None = None
-    until_rhat: float | None = None
-    block_size: int | None = None
-    overlap: int | None = None
-    frame: int | None = None
-    channel: int | str | None = None
-    mask: Source | None = None
-    noise_map: Source | None = None
-    flat: Source | None = None
-    dark: Source | None = None
-    saturation: float | None = None
-    mask_hot: bool = False
-    psf_centre: Literal["middle", "peak"] = "middle"
-
-    def __post_init__(self) -> None:
-        check_count(
-            samples=self.samples,
-            checkpoint_every=self.checkpoint_every,
-            chains=self.chains,
-            block_size=self.block_size,
+def _check_prior(model: ModelOptions) -> None:
+    if model.prior is not None:
+        check_choice("prior", model.prior, get_args(PriorName))
+    if model.edges is not None and model.prior != "adaptive":
+        raise InputError("--edges is for --prior adaptive. Add that, or leave it out.")
+    if model.infer_precisions and model.prior == "edge":
+        raise InputError(
+            "--infer-precisions needs a Gaussian prior, and --prior edge is not one. Leave it "
+            "out: the precisions are then estimated once, and held."
         )
-        check_count(
-            0,
-            seed=self.seed,
-            keep_every=self.keep_every,
-            burn_in=self.burn_in,
-            overlap=self.overlap,
-        )
-        check_positive(
-            noise_sd=self.noise_sd, prior_precision=self.prior_precision, until_rhat=self.until_rhat
-        )
-        check_choice("prior", self.prior, get_args(PriorName))
-        check_choice("boundary", self.boundary, BOUNDARIES)
-        if self.until_rhat is not None and self.until_rhat <= 1:
-            raise InputError("--until-rhat must be above 1, or no run could meet it. Try 1.05.")
-        check_one_noise(self.noise_sd, self.noise_map)
-        if self.edges is not None and self.prior != "adaptive":
-            raise InputError("--edges is for --prior adaptive. Add that, or leave it out.")
-        if self.infer_precisions and self.prior == "edge":
-            raise InputError(
-                "--infer-precisions needs a Gaussian prior, and --prior edge is not one. Leave it "
-                "out: the precisions are then estimated once, and held."
-            )
 
 
 @dataclass(frozen=True)
@@ -100,7 +50,7 @@ class Plan:
     """A run whose input has passed every check that is quick."""
 
     root: Path
-    options: Options
+    options: RunOptions
     observation: Observation
     tiling: Tiling
     samples: int
@@ -110,30 +60,34 @@ class Plan:
     weights: str | list[Sliceable] | None
 
 
-def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
+def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
+    _check_prior(options.model)
     check_free(root)
-    observation = read_observation(image, vars(options))
+    observation = read_observation(image, options.input)
     rows, columns = observation.data.shape
-    kernel = Kernel(read_psf(psf, (rows, columns), vars(options)))
-    tiling = plan_tiling(
-        Blur(kernel, (rows, columns), BOUNDARIES[options.boundary]),
-        options.block_size,
-        options.overlap,
-    )
-    if not tiling.blur.boundary.is_open and options.block_size is not None:
-        logger.info("The %s boundary samples the image as one block.", options.boundary)
+    blur = read_blur(psf, (rows, columns), options.input, options.model.boundary)
+    tiling = plan_tiling(blur, options.chain.block_size, options.chain.overlap)
+    if not tiling.blur.boundary.is_open and options.chain.block_size is not None:
+        logger.info("The %s boundary samples the image as one block.", options.model.boundary)
     # Under the edge prior, successive draws of an edge are much alike.
-    usual = 500 if options.prior == "edge" else 100
-    samples = options.samples or (2000 if options.until_rhat else usual)
-    chains = options.chains or (4 if options.until_rhat else 1)
-    keep_every = options.keep_every
+    usual = 500 if options.model.prior == "edge" else 100
+    samples = options.chain.samples or (2000 if options.chain.until_rhat else usual)
+    chains = options.chain.chains or (4 if options.chain.until_rhat else 1)
+    keep_every = options.chain.keep_every
     if keep_every is None:
         room = min(max(_KEPT_BYTES // (4 * rows * columns), 10), _KEPT_DRAWS)
-        expected = min(samples, 200) if options.until_rhat else samples
+        expected = min(samples, 200) if options.chain.until_rhat else samples
         keep_every = min(math.ceil(expected * chains / room), expected)
     kept = chains * (samples // keep_every) if keep_every else 0
-    weights = plan_weights(options.edges, tiling.blur) if options.prior == "adaptive" else None
-    check_disk(root.absolute().parent, store_size(tiling, chains, kept, prior=options.prior))
+    weights = (
+        plan_weights(options.model.edges, tiling.blur)
+        if options.model.prior == "adaptive"
+        else None
+    )
+    check_disk(
+        root.absolute().parent,
+        store_size(tiling, chains, kept, prior=options.model.prior or "smooth"),
+    )
     return Plan(
         root, options, observation, tiling, int(samples), int(chains), int(keep_every), weights
     )
@@ -161,11 +115,13 @@ def _fit(plan: Plan, draft: Path, inputs: Inputs) -> tuple[float, FittedPrior]:
     """The noise SD and the prior. Every prior starts from the smooth one's fit."""
     options, blur = plan.options, plan.tiling.blur
     smooth = _fit_smooth(plan, inputs)
-    _check_units(smooth.noise_sd, options.prior_precision or smooth.prior_precision)
+    _check_units(smooth.noise_sd, options.model.prior_precision or smooth.prior_precision)
     prior = FittedPrior(smooth.prior_precision)
     if plan.weights is not None:
-        prior = fit_adaptive(draft, inputs, blur, plan.weights, smooth, options.prior_precision)
-    elif options.prior == "edge":
+        prior = fit_adaptive(
+            draft, inputs, blur, plan.weights, smooth, options.model.prior_precision
+        )
+    elif options.model.prior == "edge":
         prior = fit_edge(inputs, blur, smooth)
     return float(smooth.noise_sd), prior
 
@@ -176,14 +132,14 @@ def _fit_smooth(plan: Plan, inputs: Inputs) -> Precisions:
         inputs.data,
         plan.tiling.blur.kernel.values,
         noise_map=inputs.noise_map,
-        noise_sd=plan.options.noise_sd,
+        noise_sd=plan.options.model.noise_sd,
         boundary=plan.tiling.blur.boundary,
     )
-    if plan.weights is not None and plan.options.prior_precision is not None:
+    if plan.weights is not None and plan.options.model.prior_precision is not None:
         # That precision holds only where the weights are 1, so it is a last resort here.
         with suppress(InputError):
             return estimate()
-    return estimate(prior_precision=plan.options.prior_precision)
+    return estimate(prior_precision=plan.options.model.prior_precision)
 
 
 def _check_units(noise_sd: float, prior_precision: float) -> None:
@@ -200,32 +156,32 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
     if prior.components:
         ratio = Mixture(ratio, prior.components).core_precision
     needed = overlap_for_draws(tiling.blur.kernel, ratio) if len(tiling.blocks) > 1 else (0, 0)
-    if options.overlap is None:
+    if options.chain.overlap is None:
         tiling = widen(tiling, needed)
     burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, needed))
     given = {
-        "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
-        "prior_precision": options.prior_precision,
+        "noise_sd": options.model.noise_sd if options.input.noise_map is None else noise_sd,
+        "prior_precision": options.model.prior_precision,
     }
     return Settings(
         shape=list(tiling.blur.data_shape),
         samples=plan.samples,
-        seed=int(options.seed),
+        seed=int(options.chain.seed),
         keep_every=plan.keep_every,
-        checkpoint_every=options.checkpoint_every and int(options.checkpoint_every),
+        checkpoint_every=options.chain.checkpoint_every and int(options.chain.checkpoint_every),
         noise_sd=noise_sd,
         prior_precision=float(prior.prior_precision),
         estimated=[name for name, value in given.items() if value is None],
-        infer_precisions=bool(options.infer_precisions),
-        prior=options.prior,
-        boundary=options.boundary,
+        infer_precisions=bool(options.model.infer_precisions),
+        prior=cast(PriorName, options.model.prior or "smooth"),
+        boundary=options.model.boundary,
         chains=plan.chains,
-        burn_in=burn_in if options.burn_in is None else int(options.burn_in),
-        until_rhat=options.until_rhat and float(options.until_rhat),
+        burn_in=burn_in if options.chain.burn_in is None else int(options.chain.burn_in),
+        until_rhat=options.chain.until_rhat and float(options.chain.until_rhat),
         block_size=[int(n) for n in tiling.size],
         overlap=[int(n) for n in tiling.overlap],
         observed_pixels=observed,
-        has_noise_map=options.noise_map is not None,
+        has_noise_map=options.input.noise_map is not None,
         edges="file" if isinstance(plan.weights, list) else plan.weights,
         components=prior.components,
         edge_pixels=prior.edge_pixels,
@@ -235,9 +191,11 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
 def _default_burn_in(plan: Plan, tiling: Tiling, needed_overlap: Shape) -> int:
     """A chain that starts at the mean needs none. Any other must first forget its start."""
     options = plan.options
-    if options.infer_precisions:
+    if options.model.infer_precisions:
         # Values that were given may be much further off than estimates.
-        return 30 if options.noise_sd is None and options.prior_precision is None else 100
+        return (
+            30 if options.model.noise_sd is None and options.model.prior_precision is None else 100
+        )
     if plan.chains == 1 or len(tiling.blocks) == 1:
         return 0
     return 50 if is_thin(tiling, needed_overlap) else 5

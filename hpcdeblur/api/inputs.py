@@ -1,23 +1,23 @@
-"""The options that describe an image and its PSF, which every command reads in the same way."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Reading an image and its blur, in the same way for every command."""
 
 from hpcdeblur import io
-from hpcdeblur.io import Observation, Source
+from hpcdeblur.checks import check_choice
+from hpcdeblur.io import Observation
+from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.types import Array
-
-_IMAGE_OPTIONS = "frame", "channel", "mask", "noise_map", "flat", "dark", "saturation", "mask_hot"
-
-
-def read_observation(image: Source, keywords: Mapping[str, Any]) -> Observation:
-    """The image, corrected and masked as a public function's ``keywords`` ask."""
-    return io.load_observation(image, **{name: keywords[name] for name in _IMAGE_OPTIONS})
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.options import InputOptions, Source
 
 
-def read_psf(psf: Source, shape: tuple[int, ...], keywords: Mapping[str, Any]) -> Array:
-    """The PSF for an image of this shape, by the keywords ``psf_centre`` and ``boundary``."""
+def read_observation(image: Source, options: InputOptions) -> Observation:
+    """The image, corrected and masked."""
+    keywords = {name: value for name, value in vars(options).items() if name != "psf_centre"}
+    return io.load_observation(image, **keywords)
+
+
+def read_blur(psf: Source, shape: tuple[int, ...], options: InputOptions, boundary: str) -> Blur:
+    """The blur of an image of this shape, under the boundary of this name."""
+    check_choice("boundary", boundary, BOUNDARIES)
     # On a torus a wide PSF costs nothing extra, so none of it is cut off.
-    trim = not BOUNDARIES[keywords["boundary"]].wraps
-    return io.load_psf(psf, shape, centre=keywords["psf_centre"], trim=trim)
+    values = io.load_psf(psf, shape, centre=options.psf_centre, trim=not BOUNDARIES[boundary].wraps)
+    return Blur(Kernel(values), (shape[0], shape[1]), BOUNDARIES[boundary])

@@ -1,7 +1,6 @@
 """A PSF from an image of an opaque edge, or from a line-out across one."""
 
 import logging
-import os
 from contextlib import ExitStack
 from numbers import Real
 from typing import Any
@@ -13,9 +12,9 @@ from hpcdeblur.api.calibrate import FIGURE_ENDINGS, read_region
 from hpcdeblur.calibration.edge import edge_response
 from hpcdeblur.calibration.psf import PsfEstimate, psf_from_edge
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import Source
 from hpcdeblur.io.sources import open_stack
 from hpcdeblur.model.types import Array, Region
+from hpcdeblur.options import FilePath, Source
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +24,8 @@ def estimate_psf(
     *,
     region: str | Region | None = None,
     crop: float = 0.01,
-    output: str | os.PathLike[str] | None = None,
-    figure: str | os.PathLike[str] | None = None,
+    output: FilePath | None = None,
+    figure: FilePath | None = None,
     overwrite: bool = False,
     frame: int | None = None,
     channel: int | str | None = None,

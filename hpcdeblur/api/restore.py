@@ -2,9 +2,8 @@
 
 import logging
 import math
-import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal, get_args
 
@@ -12,24 +11,30 @@ import numpy as np
 import psutil
 
 from hpcdeblur import io
-from hpcdeblur.api.checks import check_choice, check_one_noise, check_positive
-from hpcdeblur.api.inputs import read_observation, read_psf
+from hpcdeblur.api.inputs import read_blur, read_observation
 from hpcdeblur.api.restore_options import method_options, read_background
+from hpcdeblur.checks import check_choice, check_positive
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import Observation, Source
+from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
+from hpcdeblur.options import (
+    FilePath,
+    InputOptions,
+    ModelOptions,
+    PsfCentre,
+    Source,
+    check_one_noise,
+)
 from hpcdeblur.restoration.counts import Counts, make_counts
 from hpcdeblur.restoration.problem import Restoration, make_problem, stage
 
 logger = logging.getLogger(__name__)
 
 Method = Literal["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"]
-Path = str | os.PathLike[str]
 
 _STACK_ENDINGS = (".tif", ".tiff", ".fits", ".npy", ".h5", ".hdf5", ".zarr")
 _BYTES_PER_PIXEL = 150
@@ -65,11 +70,12 @@ def restore(
     psf: Source,
     *,
     method: Method = "tv",
-    output: Path | None = None,
-    edge_map: Path | None = None,
+    output: FilePath | None = None,
+    edge_map: FilePath | None = None,
     overwrite: bool = False,
     noise_sd: float | None = None,
     prior_precision: float | None = None,
+    noise_model: str | None = None,
     boundary: str = "extended",
     rule: str | None = None,
     iterations: int | None = None,
@@ -84,7 +90,7 @@ def restore(
     dark: Source | None = None,
     saturation: float | None = None,
     mask_hot: bool = False,
-    psf_centre: Literal["middle", "peak"] = "middle",
+    psf_centre: PsfCentre = "middle",
     progress: Callable[[float], None] | None = None,
 ) -> Restored:
     """Deblur an image. The method chooses whatever parameters are not given.
@@ -112,16 +118,18 @@ def restore(
         For ``poisson``, the expected counts that do not come from the scene: a number or an image.
     neighbours
         For ``depa``, 8 adds the diagonals to the usual 4.
-    frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+    noise_model, frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`. ``channel="all"`` restores each channel by itself.
     progress
         Called now and then with the share of the work that is done, from 0 to 1.
     """
-    keywords = dict(locals())
+    inputs = InputOptions(
+        frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+    )
+    model = ModelOptions(None, noise_model, None, boundary, noise_sd, prior_precision)
     check_choice("method", method, get_args(Method))
-    check_choice("boundary", boundary, BOUNDARIES)
-    check_positive(noise_sd=noise_sd, prior_precision=prior_precision, strength=strength)
-    check_one_noise(noise_sd, noise_map)
+    check_positive(strength=strength)
+    check_one_noise(inputs, model)
     options = method_options(
         method,
         rule=rule,
@@ -135,20 +143,19 @@ def restore(
     _check_outputs(output, edge_map, overwrite, stacked=len(channels) > 1)
 
     run = getattr(import_module(f"hpcdeblur.restoration.{method}"), method)
-    kernel, results = None, []
+    blur, results = None, []
     for index, name in enumerate(channels):
-        observed = read_observation(image, keywords | {"channel": name})
-        if kernel is None:
-            shape = observed.data.shape
-            _check_size(shape)
-            kernel = read_psf(psf, shape, keywords)
+        observed = read_observation(image, replace(inputs, channel=name))
+        if blur is None:
+            _check_size(observed.data.shape)
+            blur = read_blur(psf, observed.data.shape, inputs, boundary)
         problem: Problem | Counts
         if method == "poisson":
             if noise_sd or prior_precision or noise_map is not None:
                 logger.warning("poisson takes its noise and prior from the counts, not as given.")
-            problem = _counts(observed, kernel, boundary, background)
+            problem = _counts(observed, blur, background)
         else:
-            problem = _problem(observed, kernel, boundary, noise_sd, prior_precision)
+            problem = _problem(observed, blur, model)
         report = stage(progress, index / len(channels), (index + 1) / len(channels))
         results.append(public(run(problem, progress=report, **options), observed.data.dtype))
     restored = results[0] if len(results) == 1 else _stacked(results)
@@ -163,7 +170,7 @@ def public(result: Restoration, dtype: Any) -> Restored:
 
 
 def _check_outputs(
-    output: Path | None, edge_map: Path | None, overwrite: bool, stacked: bool
+    output: FilePath | None, edge_map: FilePath | None, overwrite: bool, stacked: bool
 ) -> None:
     paths = [io.check_output(path, overwrite) for path in (output, edge_map) if path is not None]
     if len({path.resolve() for path in paths}) < len(paths):
@@ -183,32 +190,24 @@ def _check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _problem(
-    observed: Observation,
-    psf: Array,
-    boundary: str,
-    noise_sd: float | None,
-    prior_precision: float | None,
-) -> Problem:
+def _problem(observed: Observation, blur: Blur, model: ModelOptions) -> Problem:
     return make_problem(
         observed.data[:, :],
-        psf,
-        noise_sd=noise_sd,
+        blur.kernel.values,
+        noise_sd=model.noise_sd,
         noise_map=None if observed.noise_map is None else observed.noise_map[:, :],
-        prior_precision=prior_precision,
-        boundary=BOUNDARIES[boundary],
+        prior_precision=model.prior_precision,
+        boundary=blur.boundary,
     )
 
 
-def _counts(
-    observed: Observation, psf: Array, boundary: str, background: float | Source | None
-) -> Counts:
+def _counts(observed: Observation, blur: Blur, background: float | Source | None) -> Counts:
+    data, psf = observed.data[:, :], blur.kernel.values
     if psf.min() < 0:
         logger.info(
             "Expected counts cannot be negative, so the PSF's negative values are set to 0."
         )
-    data = observed.data[:, :]
-    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, BOUNDARIES[boundary])
+    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, blur.boundary)
     return make_counts(data, blur, read_background(background, data.shape), blur.boundary)
 
 
@@ -222,8 +221,8 @@ def _stacked(results: list[Restored]) -> Restored:
 
 def _write(
     result: Restored,
-    output: Path | None,
-    edge_map: Path | None,
+    output: FilePath | None,
+    edge_map: FilePath | None,
     metadata: Metadata,
     overwrite: bool,
 ) -> None:

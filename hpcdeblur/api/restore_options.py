@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur import io
-from hpcdeblur.api.checks import check_choice, check_count, flag
+from hpcdeblur.checks import check_choice, check_count, flag
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Source
 from hpcdeblur.io.stack import describe_shape

@@ -1,7 +1,6 @@
 """Reading a run's results."""
 
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -10,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur import io
-from hpcdeblur.api.places import check_level, name_area, read_area, read_line
+from hpcdeblur.api.roi import check_level, name_area, read_area, read_line
 from hpcdeblur.diagnostics.averages import Point
 from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import Source
 from hpcdeblur.model.types import Array, Region, Sliceable
+from hpcdeblur.options import FilePath, Source
 from hpcdeblur.report import measurements
 from hpcdeblur.report.fields import FIELDS, IACT_WINDOWS, TRACES, Field, open_field
 from hpcdeblur.store.layout import Store
@@ -31,7 +30,7 @@ class Run:
     Positions are (row, column), counted from 0, and ``level`` is an interval's probability.
     """
 
-    def __init__(self, store: str | os.PathLike[str]) -> None:
+    def __init__(self, store: FilePath) -> None:
         self._store = Store(Path(store).expanduser())
         self.path = self._store.root
 
@@ -91,7 +90,7 @@ class Run:
     def export(
         self,
         field: str,
-        output: str | os.PathLike[str],
+        output: FilePath,
         *,
         level: float = 0.9,
         overwrite: bool = False,
@@ -137,7 +136,7 @@ class Run:
 
     def report(
         self,
-        output: str | os.PathLike[str],
+        output: FilePath,
         *,
         regions: Sequence[Region | Source] = (),
         lines: Sequence[tuple[Point, Point]] = (),
@@ -177,7 +176,7 @@ class Run:
             raise InputError(f"{output} lies inside the run's store. Write it somewhere else.")
 
 
-def open_run(store: str | os.PathLike[str]) -> Run:
+def open_run(store: FilePath) -> Run:
     """Open a run's store to read its results."""
     return Run(store)
 

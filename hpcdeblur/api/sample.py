@@ -1,23 +1,30 @@
 """Starting and continuing a run."""
 
-import os
 import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from typing import Literal
 
 from distributed import Client
 
-from hpcdeblur.api.checks import check_count
-from hpcdeblur.api.create import Options, PriorName, create_store, plan_run
+from hpcdeblur.api.create import create_store, plan_run
+from hpcdeblur.api.executor import Executor, choose_executor
 from hpcdeblur.api.run import Run
-from hpcdeblur.api.venue import Venue, choose_venue
 from hpcdeblur.campaign.lifecycle import drive
 from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.slurm.requeue import own_job
+from hpcdeblur.checks import check_count
 from hpcdeblur.errors import ClusterError, InputError, StoreError
-from hpcdeblur.io import Source
+from hpcdeblur.options import (
+    ChainOptions,
+    ExecutorOptions,
+    FilePath,
+    InputOptions,
+    ModelOptions,
+    PsfCentre,
+    RunOptions,
+    Source,
+)
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
 from hpcdeblur.store.status import read_status
@@ -30,7 +37,7 @@ def sample(
     image: Source,
     psf: Source,
     *,
-    store: str | os.PathLike[str] | None = None,
+    store: FilePath | None = None,
     samples: int | None = None,
     seed: int = 0,
     keep_every: int | None = None,
@@ -38,7 +45,8 @@ def sample(
     noise_sd: float | None = None,
     prior_precision: float | None = None,
     infer_precisions: bool = False,
-    prior: PriorName = "smooth",
+    prior: str | None = None,
+    noise_model: str | None = None,
     edges: Source | None = None,
     boundary: str = "extended",
     chains: int | None = None,
@@ -54,9 +62,9 @@ def sample(
     dark: Source | None = None,
     saturation: float | None = None,
     mask_hot: bool = False,
-    psf_centre: Literal["middle", "peak"] = "middle",
+    psf_centre: PsfCentre = "middle",
     workers: int | None = None,
-    cluster: str | os.PathLike[str] | None = None,
+    cluster: FilePath | None = None,
     scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
@@ -69,20 +77,20 @@ def sample(
     store
         The Zarr store to create. Without one, the run lasts as long as the returned object.
     samples
-        Draws of each chain, after the burn-in: 100, 500 under the edge prior, or at most 2,000
-        with ``until_rhat``.
+        Number of draws per chain, after the burn-in: 100, 500 under the edge prior, or at most
+        2,000 with ``until_rhat``.
     seed
         One seed gives the same bits on any number of workers, however often a run is resumed.
     keep_every
-        Keep every so-manyth draw, or none for 0. By default up to 200 are kept.
+        Keep every K-th draw, or none for 0. By default up to 200 are kept.
     checkpoint_every
         Sweeps between checkpoints. By default they take about 2% of the time.
     noise_sd, prior_precision
         The noise SD in the image's units, and δ, the precision of neighbours' differences.
     infer_precisions
         Sample those two as well, starting from the values given or estimated.
-    prior, boundary
-        The prior on the scene, and what lies outside the frame.
+    prior, noise_model, boundary
+        The prior on the scene, the kind of noise, and what lies outside the frame.
     edges
         Where the adaptive prior lets go: ``"depa"`` (the default), ``"tv"`` or an edge map.
     chains, burn_in, until_rhat
@@ -101,16 +109,31 @@ def sample(
         At most one of: how many local workers to start, a cluster file for workers in SLURM jobs,
         the address of a Dask scheduler, and a Dask client.
     """
-    given = locals()
-    options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
-    venue = choose_venue(workers, cluster, scheduler, client)
+    options = RunOptions(
+        InputOptions(frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre),
+        ModelOptions(
+            prior, noise_model, edges, boundary, noise_sd, prior_precision, infer_precisions
+        ),
+        ChainOptions(
+            samples,
+            seed,
+            keep_every,
+            checkpoint_every,
+            chains,
+            burn_in,
+            until_rhat,
+            block_size,
+            overlap,
+        ),
+    )
+    executor = choose_executor(ExecutorOptions(workers, cluster, scheduler, client))
     if store is not None:
-        return _start(image, psf, Path(store).expanduser(), options, venue)
+        return _start(image, psf, Path(store).expanduser(), options, executor)
     if cluster is not None:
         raise InputError("With a cluster file, give a store in a folder that the nodes share.")
     scratch = tempfile.TemporaryDirectory(prefix="hpcdeblur-")
     try:
-        run = _start(image, psf, Path(scratch.name, "run.zarr"), options, venue)
+        run = _start(image, psf, Path(scratch.name, "run.zarr"), options, executor)
     except BaseException:
         scratch.cleanup()
         raise
@@ -119,22 +142,22 @@ def sample(
 
 
 def resume(
-    store: str | os.PathLike[str],
+    store: FilePath,
     *,
     samples: int | None = None,
     workers: int | None = None,
-    cluster: str | os.PathLike[str] | None = None,
+    cluster: FilePath | None = None,
     scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
     """Continue an interrupted run, or extend one to a total of ``samples`` draws a chain."""
     check_count(samples=samples)
-    venue = choose_venue(workers, cluster, scheduler, client)
+    executor = choose_executor(ExecutorOptions(workers, cluster, scheduler, client))
     opened = Store(Path(store).expanduser())
     root = opened.root
     with writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
         target = target_after_checks(root, samples)
-        with venue.pool(root, useful_workers(opened.target.tiling, opened.settings.chains)) as pool:
+        with executor(root, useful_workers(opened.target.tiling, opened.settings.chains)) as pool:
             drive(opened, pool, target)
     return Run(root)
 
@@ -155,10 +178,10 @@ def target_after_checks(root: Path, samples: int | None) -> int:
     return int(samples or status["samples_target"])
 
 
-def _start(image: Source, psf: Source, root: Path, options: Options, venue: Venue) -> Run:
+def _start(image: Source, psf: Source, root: Path, options: RunOptions, executor: Executor) -> Run:
     plan = plan_run(image, psf, root, options)
     # Workers start while the input is copied.
-    with venue.pool(root, useful_workers(plan.tiling, plan.chains)) as pool:
+    with executor(root, useful_workers(plan.tiling, plan.chains)) as pool:
         store = create_store(plan)
         try:
             with writer_lock(store.root):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from hpcdeblur import io
-from hpcdeblur.api.checks import check_count
+from hpcdeblur.checks import check_count
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.scenes import REFERENCE_NOISE_SD, radiograph, reference_psf
 

@@ -5,15 +5,15 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from hpcdeblur.api.checks import check_count
-from hpcdeblur.api.create import Options, create_store, plan_run
+from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.sample import target_after_checks
 from hpcdeblur.campaign.pools import check_room
 from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.campaign.slurm.config import Cluster
 from hpcdeblur.campaign.slurm.scripts import Scripts
+from hpcdeblur.checks import check_count
 from hpcdeblur.errors import ClusterError
-from hpcdeblur.io import Source
+from hpcdeblur.options import RunOptions, Source
 from hpcdeblur.store.job import Job, look_up
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
@@ -24,7 +24,7 @@ _REASON_SECONDS = 15
 
 
 def submit_new(
-    image: Source, psf: Source, root: Path, options: Options, cluster: Cluster, dry_run: bool
+    image: Source, psf: Source, root: Path, options: RunOptions, cluster: Cluster, dry_run: bool
 ) -> list[str]:
     """Make the store here, so that a mistake shows now and not after a day in the queue.
 

@@ -13,6 +13,7 @@ from hpcdeblur import __version__
 from hpcdeblur.cli.calibrate import calibrate
 from hpcdeblur.cli.demo import demo, simulate
 from hpcdeblur.cli.export import export
+from hpcdeblur.cli.flags import GroupedCommand
 from hpcdeblur.cli.psf import psf
 from hpcdeblur.cli.report import measure, report
 from hpcdeblur.cli.restore import restore
@@ -28,20 +29,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(demo)
-app.command()(simulate)
-app.command()(run)
-app.command()(resume)
-app.command()(submit)
-app.command()(status)
-app.command()(stop)
-app.command()(template)
-app.command()(export)
-app.command()(measure)
-app.command()(report)
-app.command()(psf)
-app.command()(calibrate)
-app.command()(restore)
+for command in (
+    *(demo, simulate, run, resume, submit, status, stop, template),
+    *(export, measure, report, psf, calibrate, restore),
+):
+    app.command(cls=GroupedCommand)(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Option
+from typer import Context, Option
 
 import hpcdeblur
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 
 if TYPE_CHECKING:
     from hpcdeblur.calibration.comparison import Calibration
 
 
 def calibrate(
-    image: options.Image,
-    psf: options.Psf,
+    context: Context,
+    image: flags.Image,
+    psf: flags.Psf,
     method: Annotated[
         Literal["ml", "gcv", "upre", "dp"] | None,
         Option(help="Use this method alone. [default: compare all four, and advise ml]"),
     ] = None,
-    noise_sd: options.NoiseSd = None,
+    noise_sd: flags.NoiseSd = None,
     noise_region: Annotated[
         str | None,
         Option(metavar="R0:R1,C0:C1", help="Measure the noise in this part, which has no detail."),
@@ -29,23 +30,22 @@ def calibrate(
     figure: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the methods' curves: .png, .pdf or .svg.")
     ] = None,
-    boundary: options.Boundary = "extended",
-    frame: options.Frame = None,
-    channel: options.OneChannel = None,
-    mask: options.Mask = None,
-    noise_map: options.NoiseMap = None,
-    flat: options.Flat = None,
-    dark: options.Dark = None,
-    saturation: options.Saturation = None,
-    mask_hot: options.HotPixels = False,
-    psf_centre: options.PsfCentre = "middle",
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
+    noise_model: flags.NoiseModel = None,
+    boundary: flags.Boundary = "extended",
+    frame: flags.Frame = None,
+    channel: flags.OneChannel = None,
+    mask: flags.Mask = None,
+    noise_map: flags.NoiseMap = None,
+    flat: flags.Flat = None,
+    dark: flags.Dark = None,
+    saturation: flags.Saturation = None,
+    mask_hot: flags.MaskHot = False,
+    psf_centre: flags.PsfCentre = "middle",
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Estimate the noise SD and the prior precision in several ways."""
-    arguments = dict(locals())
-    del arguments["as_json"]
-    result = hpcdeblur.calibrate(**arguments)
+    result = hpcdeblur.calibrate(**flags.keywords(context))
     if as_json:
         print(json.dumps(_summary(result)))
         return

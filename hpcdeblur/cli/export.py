@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import hpcdeblur
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 
 Level = Annotated[float, Option(metavar="P", help="The probability within a credible interval.")]
 
@@ -20,11 +20,11 @@ _FORMATS = (
 
 
 def export(
-    store: options.RunStore,
+    store: flags.RunStore,
     field: Annotated[str, Argument(metavar="FIELD", help=_FIELDS)],
     output: Annotated[Path, Argument(metavar="OUT", help=_FORMATS)],
     level: Level = 0.9,
-    overwrite: options.Overwrite = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Write one field of a run to a file."""
     hpcdeblur.open_run(store).export(field, output, level=level, overwrite=overwrite)

@@ -4,15 +4,16 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import hpcdeblur
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 
 _REPORTED = ("fwhm", "fwhm_interval", "enclosed", "edge_width", "edge_tilt", "edge_centre")
 
 
 def psf(
+    context: Context,
     edge: Annotated[
         str, Argument(metavar="EDGE", help="An image of an opaque, straight edge, or a line-out.")
     ],
@@ -29,19 +30,17 @@ def psf(
     figure: Annotated[
         Path | None, Option(metavar="FILE", help="Where to draw the fit. [default: PSF.fit.png]")
     ] = None,
-    flat: options.Flat = None,
-    dark: options.Dark = None,
-    mask: options.Mask = None,
-    frame: options.Frame = None,
-    channel: options.OneChannel = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
+    flat: flags.Flat = None,
+    dark: flags.Dark = None,
+    mask: flags.Mask = None,
+    frame: flags.Frame = None,
+    channel: flags.OneChannel = None,
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Measure a radially symmetric PSF from an edge."""
     figure = figure or Path(f"{output}.fit.png")
-    arguments = dict(locals())
-    del arguments["as_json"]
-    found = hpcdeblur.estimate_psf(**arguments)
+    found = hpcdeblur.estimate_psf(**flags.keywords(context, figure=figure))
     size = len(found.psf)
     if as_json:
         values = {name: getattr(found, name) for name in _REPORTED}

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 import hpcdeblur
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 from hpcdeblur.cli.export import Level
 from hpcdeblur.errors import InputError
 
@@ -25,7 +25,7 @@ _SUMMARIES = "mean", "sd", "lower", "upper"
 
 
 def report(
-    store: options.RunStore,
+    store: flags.RunStore,
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE.html", help="The page to write.")
     ] = Path("report.html"),
@@ -34,7 +34,7 @@ def report(
     edges: Annotated[list[str] | None, _EDGE] = None,
     width: Width = 1,
     level: Level = 0.9,
-    overwrite: options.Overwrite = False,
+    overwrite: flags.Overwrite = False,
 ) -> None:
     """Show a run on one self-contained HTML page.
 
@@ -53,13 +53,13 @@ def report(
 
 
 def measure(
-    store: options.RunStore,
+    store: flags.RunStore,
     region: Annotated[str | None, _REGION] = None,
     line: Annotated[str | None, _LINE] = None,
     edge: Annotated[str | None, _EDGE] = None,
     width: Width = 1,
     level: Level = 0.9,
-    as_json: options.Json = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Measure a region, a line-out or an edge, with its interval."""
     if [region, line, edge].count(None) != 2:

@@ -6,15 +6,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from typer import Option
+from typer import Context, Option
 
 import hpcdeblur
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
+
+
+def _for_method(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text, rich_help_panel="For some methods")
 
 
 def restore(
-    image: options.Image,
-    psf: options.Psf,
+    context: Context,
+    image: flags.Image,
+    psf: flags.Psf,
     output: Annotated[
         Path, Option("--output", "-o", metavar="OUT", help="Its ending picks the format.")
     ],
@@ -25,48 +30,46 @@ def restore(
     edge_map: Annotated[
         Path | None, Option(metavar="FILE", help="Also save where edges were kept, from 0 to 1.")
     ] = None,
-    noise_sd: options.NoiseSd = None,
-    prior_precision: options.PriorPrecision = None,
-    boundary: options.Boundary = "extended",
+    noise_sd: flags.NoiseSd = None,
+    prior_precision: flags.PriorPrecision = None,
+    noise_model: flags.NoiseModel = None,
+    boundary: flags.Boundary = "extended",
     rule: Annotated[
         str | None,
-        Option(
-            "--rule",
-            metavar="RULE",
-            help="How parameters are chosen, the default first. tikhonov: ml, gcv. "
+        _for_method(
+            "RULE",
+            "How parameters are chosen, the default first. tikhonov: ml, gcv. "
             "tv: gcv, gcv-once. rhea: mcmcml, gaussian.",
+            "--rule",
         ),
     ] = None,
     iterations: Annotated[
-        int | None, Option(metavar="N", help="tv, poisson: how many solves. [default: 16, 10]")
+        int | None, _for_method("N", "tv, poisson: how many solves. [default: 16, 10]")
     ] = None,
     strength: Annotated[
-        float | None, Option(metavar="S", help="tv: the prior's weight. [default: by GCV]")
+        float | None, _for_method("S", "tv: the prior's weight. [default: by GCV]")
     ] = None,
     background: Annotated[
-        str | None,
-        Option(metavar="COUNTS", help="poisson: a number or an image of counts. [default: 0]"),
+        str | None, _for_method("COUNTS", "poisson: a number or an image of counts. [default: 0]")
     ] = None,
     neighbours: Annotated[
-        int | None, Option(metavar="4|8", help="depa: 8 adds the diagonals. [default: 4]")
+        int | None, _for_method("4|8", "depa: 8 adds the diagonals. [default: 4]")
     ] = None,
-    frame: options.Frame = None,
-    channel: options.Channel = None,
-    mask: options.Mask = None,
-    noise_map: options.NoiseMap = None,
-    flat: options.Flat = None,
-    dark: options.Dark = None,
-    saturation: options.Saturation = None,
-    mask_hot: options.HotPixels = False,
-    psf_centre: options.PsfCentre = "middle",
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
+    frame: flags.Frame = None,
+    channel: flags.Channel = None,
+    mask: flags.Mask = None,
+    noise_map: flags.NoiseMap = None,
+    flat: flags.Flat = None,
+    dark: flags.Dark = None,
+    saturation: flags.Saturation = None,
+    mask_hot: flags.MaskHot = False,
+    psf_centre: flags.PsfCentre = "middle",
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
 ) -> None:
     """Make one sharp image quickly, without uncertainty."""
-    arguments = dict(locals())
-    del arguments["as_json"]
     with _progress_bar(method) as progress:
-        parameters = hpcdeblur.restore(**arguments, progress=progress).parameters
+        parameters = hpcdeblur.restore(**flags.keywords(context), progress=progress).parameters
     if as_json:
         print(json.dumps({"method": method, **parameters}))
         return

@@ -2,109 +2,70 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 import hpcdeblur
 from hpcdeblur.campaign.launcher import head_start
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 from hpcdeblur.cli.status import print_status
-
-Workers = Annotated[
-    int | None, Option(metavar="N", help="Local worker processes. [default: one a core]")
-]
-Cluster = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Use SLURM jobs as workers. See `hpcdeblur template`."),
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Use the workers of a running Dask scheduler.")
-]
 
 
 def run(
-    image: options.Image,
-    psf: options.Psf,
+    context: Context,
+    image: flags.Image,
+    psf: flags.Psf,
     store: Annotated[Path, Option("--output", "-o", metavar="RUN.zarr", help="The store to make.")],
-    samples: Annotated[
-        int | None, Option(metavar="N", help="Draws a chain. [default: 100; edge: 500]")
-    ] = None,
-    seed: Annotated[int, Option(metavar="S", help="Fixes every random number.")] = 0,
-    keep_every: Annotated[
-        int | None,
-        Option(metavar="K", help="Keep every K-th draw, or none for 0. [default: up to 200]"),
-    ] = None,
-    checkpoint_every: Annotated[
-        int | None,
-        Option(metavar="SWEEPS", help="Sweeps between checkpoints. [default: 30 s or more]"),
-    ] = None,
-    noise_sd: options.NoiseSd = None,
-    prior_precision: options.PriorPrecision = None,
-    infer_precisions: Annotated[
-        bool, Option("--infer-precisions", help="Sample the noise SD and prior precision too.")
-    ] = False,
-    prior: Annotated[
-        Literal["smooth", "adaptive", "edge"],
-        Option(help="smooth suits texture, edge sharp boundaries, and adaptive known edges."),
-    ] = "smooth",
-    edges: Annotated[
-        str | None,
-        Option(metavar="depa|tv|FILE", help="The edge map of --prior adaptive. [default: depa]"),
-    ] = None,
-    boundary: options.Boundary = "extended",
-    chains: Annotated[
-        int | None, Option(metavar="C", help="Separate chains. [default: 1; --until-rhat: 4]")
-    ] = None,
-    burn_in: Annotated[
-        int | None, Option(metavar="B", help="Sweeps to discard first. [default: as needed]")
-    ] = None,
-    until_rhat: Annotated[
-        float | None,
-        Option(
-            metavar="R", help="Finish once R-hat is below R. --samples (2000) is then the most."
-        ),
-    ] = None,
-    block_size: Annotated[
-        int | None, Option(metavar="N", help="The side of a block. [default: up to about 1024]")
-    ] = None,
-    overlap: Annotated[
-        int | None,
-        Option(metavar="N", help="The margin redrawn with a block. [default: as needed]"),
-    ] = None,
-    frame: options.Frame = None,
-    channel: options.Channel = None,
-    mask: options.Mask = None,
-    noise_map: options.NoiseMap = None,
-    flat: options.Flat = None,
-    dark: options.Dark = None,
-    saturation: options.Saturation = None,
-    mask_hot: options.HotPixels = False,
-    psf_centre: options.PsfCentre = "middle",
-    workers: Workers = None,
-    cluster: Cluster = None,
-    scheduler: Scheduler = None,
+    samples: flags.Samples = None,
+    prior: flags.Prior = None,
+    noise_model: flags.NoiseModel = None,
+    edges: flags.Edges = None,
+    boundary: flags.Boundary = "extended",
+    noise_sd: flags.NoiseSd = None,
+    prior_precision: flags.PriorPrecision = None,
+    infer_precisions: flags.InferPrecisions = False,
+    frame: flags.Frame = None,
+    channel: flags.Channel = None,
+    mask: flags.Mask = None,
+    noise_map: flags.NoiseMap = None,
+    flat: flags.Flat = None,
+    dark: flags.Dark = None,
+    saturation: flags.Saturation = None,
+    mask_hot: flags.MaskHot = False,
+    psf_centre: flags.PsfCentre = "middle",
+    seed: flags.Seed = 0,
+    keep_every: flags.KeepEvery = None,
+    checkpoint_every: flags.CheckpointEvery = None,
+    chains: flags.Chains = None,
+    burn_in: flags.BurnIn = None,
+    until_rhat: flags.UntilRhat = None,
+    block_size: flags.BlockSize = None,
+    overlap: flags.Overlap = None,
+    workers: flags.Workers = None,
+    cluster: flags.Cluster = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
     """Sample the sharp image, and the uncertainty of each pixel."""
-    arguments = dict(locals())
     with nullcontext() if cluster or scheduler else head_start():
-        for arguments["channel"], arguments["store"] in channel_runs(image, frame, channel, store):
-            print_status(hpcdeblur.sample(**arguments).status, arguments["store"])
+        for name, root in channel_runs(image, frame, channel, store):
+            keywords = flags.keywords(context, channel=name, store=root)
+            print_status(hpcdeblur.sample(**keywords).status, root)
 
 
 def resume(
-    store: options.RunStore,
+    context: Context,
+    store: flags.RunStore,
     samples: Annotated[
-        int | None, Option(metavar="TOTAL", help="Extend the run to so many draws a chain.")
+        int | None, Option(metavar="TOTAL", help="Extend the run to this many draws per chain.")
     ] = None,
-    workers: Workers = None,
-    cluster: Cluster = None,
-    scheduler: Scheduler = None,
+    workers: flags.Workers = None,
+    cluster: flags.Cluster = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
     """Continue an interrupted run, or extend a finished one."""
-    arguments = dict(locals())
     with nullcontext() if cluster or scheduler else head_start():
-        print_status(hpcdeblur.resume(**arguments).status, store)
+        print_status(hpcdeblur.resume(**flags.keywords(context)).status, store)
 
 
 def channel_runs(

@@ -5,7 +5,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from hpcdeblur.cli import options
+from hpcdeblur.cli import flags
 from hpcdeblur.store.status import read_status
 
 _PRECISIONS = {
@@ -16,7 +16,7 @@ _PRECISIONS = {
 }
 
 
-def status(store: options.RunStore, as_json: options.Json = False) -> None:
+def status(store: flags.RunStore, as_json: flags.Json = False) -> None:
     """Show how far a run has come, and whether it can be believed."""
     facts = read_status(store)
     if as_json:

@@ -1,21 +1,24 @@
 """The ``submit``, ``stop`` and ``template`` commands."""
 
-import inspect
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from hpcdeblur.cli import options
-from hpcdeblur.cli.sample import channel_runs, run
+from hpcdeblur.checks import flag
+from hpcdeblur.cli import flags
+from hpcdeblur.cli.sample import channel_runs
 from hpcdeblur.cli.status import print_status
 from hpcdeblur.errors import InputError
+from hpcdeblur.options import ChainOptions, InputOptions, ModelOptions, RunOptions
 from hpcdeblur.store.status import read_status
 
-_RUN = inspect.signature(run).parameters
+_GROUPS = InputOptions, ModelOptions, ChainOptions
 
 
 def submit(
+    context: Context,
     image: Annotated[
         str, Argument(metavar="IMAGE|RUN", help="The blurred image, or a run to continue.")
     ],
@@ -32,10 +35,33 @@ def submit(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Check the input, print the job scripts, queue nothing.")
     ] = False,
-    **settings: Any,
+    samples: flags.Samples = None,
+    prior: flags.Prior = None,
+    noise_model: flags.NoiseModel = None,
+    edges: flags.Edges = None,
+    boundary: flags.Boundary = "extended",
+    noise_sd: flags.NoiseSd = None,
+    prior_precision: flags.PriorPrecision = None,
+    infer_precisions: flags.InferPrecisions = False,
+    frame: flags.Frame = None,
+    channel: flags.Channel = None,
+    mask: flags.Mask = None,
+    noise_map: flags.NoiseMap = None,
+    flat: flags.Flat = None,
+    dark: flags.Dark = None,
+    saturation: flags.Saturation = None,
+    mask_hot: flags.MaskHot = False,
+    psf_centre: flags.PsfCentre = "middle",
+    seed: flags.Seed = 0,
+    keep_every: flags.KeepEvery = None,
+    checkpoint_every: flags.CheckpointEvery = None,
+    chains: flags.Chains = None,
+    burn_in: flags.BurnIn = None,
+    until_rhat: flags.UntilRhat = None,
+    block_size: flags.BlockSize = None,
+    overlap: flags.Overlap = None,
 ) -> None:
     """Queue a run on SLURM, where it outlasts walltimes."""
-    from hpcdeblur.api.create import Options
     from hpcdeblur.api.submit import submit_again, submit_new
     from hpcdeblur.campaign.slurm.config import read_cluster
 
@@ -47,35 +73,27 @@ def submit(
 
     site = read_cluster(cluster)
     if psf is not None and store is not None:
-        runs = channel_runs(image, settings["frame"], settings["channel"], store)
-        for settings["channel"], root in runs:
-            show(submit_new(image, psf, root, Options(**settings), site, dry_run), root)
+        for name, root in channel_runs(image, frame, channel, store):
+            given = flags.keywords(context, channel=name)
+            options = RunOptions(*(_pick(group, given) for group in _GROUPS))
+            show(submit_new(image, psf, root, options, site, dry_run), root)
         return
     if psf is not None or store is not None or Path(image).is_file():
         raise InputError("A new run needs both --psf and -o. To continue a run, give it alone.")
-    samples = settings.pop("samples")
-    for name, value in settings.items():
-        if value != _RUN[name].default:
+    for option in (option for group in _GROUPS for option in fields(group)):
+        if option.name != "samples" and context.params[option.name] != option.default:
             raise InputError(
-                f"--{name.replace('_', '-')} was fixed when the run began. "
+                f"{flag(option.name)} was fixed when the run began. "
                 "Of its options, only --samples can change."
             )
     show(submit_again(Path(image), samples, site, dry_run), Path(image))
 
 
-def _take_options_of_run() -> None:
-    """Typer reads a command's options from its signature."""
-    *own, _settings = inspect.signature(submit).parameters.values()
-    left_out = {"workers", "scheduler", *(parameter.name for parameter in own)}
-    everything = [*own, *(value for name, value in _RUN.items() if name not in left_out)]
-    vars(submit)["__signature__"] = inspect.Signature(everything)
-    submit.__annotations__ = {parameter.name: parameter.annotation for parameter in everything}
+def _pick(group: Any, given: dict[str, Any]) -> Any:
+    return group(**{option.name: given[option.name] for option in fields(group)})
 
 
-_take_options_of_run()
-
-
-def stop(store: options.RunStore) -> None:
+def stop(store: flags.RunStore) -> None:
     """Save a checkpoint, then release every job of a run."""
     from hpcdeblur.api.stop import stop
 

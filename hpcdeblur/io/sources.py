@@ -15,9 +15,8 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io.lazy import Box, LazyArray
 from hpcdeblur.io.metadata import from_attributes
 from hpcdeblur.io.stack import Stack, axes_from_names, reading
-from hpcdeblur.model.types import Array, Sliceable
-
-Source = str | os.PathLike[str] | Sliceable
+from hpcdeblur.model.types import Array
+from hpcdeblur.options import Source
 
 # Contents decide the format, since endings are often missing or wrong: (offset, bytes, module).
 _SIGNATURES = (

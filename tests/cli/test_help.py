@@ -1,3 +1,5 @@
+import re
+
 import pytest
 import typer
 from typer.testing import CliRunner
@@ -37,3 +39,12 @@ def test_only_commands_that_take_all_channels_offer_it():
         if any(each.name == "channel" and "or all" in each.help for each in command.params)
     }
     assert offered == {"run", "submit", "restore"}
+
+
+def test_everyday_options_come_first_and_the_rest_in_groups():
+    text = run("run", "-h")
+    headings = [line for line in text.splitlines() if line.endswith(":") and line[0] != " "]
+    assert headings == ["Arguments:", "Options:", "Model:", "Input:", "Chain:", "Where to run:"]
+    first = text.partition("Options:\n")[2].partition("Model:")[0]
+    flags = re.findall(r"^  (?:-\w, )?(--[\w-]+)", first, re.MULTILINE)
+    assert flags == ["--psf", "--output", "--samples", "--prior", "--workers", "--help"]

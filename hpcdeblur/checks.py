@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Collection
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from hpcdeblur.errors import InputError
 
@@ -27,10 +25,5 @@ def check_positive(**values: float | None) -> None:
 
 def check_count(least: int = 1, /, **values: int | None) -> None:
     for name, value in values.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
             raise InputError(f"{flag(name)} must be a whole number from {least} up, not {value!r}.")
-
-
-def check_one_noise(noise_sd: float | None, noise_map: Any) -> None:
-    if noise_sd is not None and noise_map is not None:
-        raise InputError("--noise-map and --noise-sd both give the noise. Use one of them.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcdeblur import io
 from hpcdeblur.api.calibrate import read_region
-from hpcdeblur.api.checks import check_count
+from hpcdeblur.checks import check_count
 from hpcdeblur.diagnostics.averages import Area, Line
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.stack import describe_shape
