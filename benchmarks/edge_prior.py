@@ -31,16 +31,16 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.phantoms import shapes, shepp_logan
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.scenes import calibration_target, radiograph, reference_psf
 from hpcdeblur.model.shapes import gaussian
+from hpcdeblur.priors.mixture import Mixture
 from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.sampling import edge
+from hpcdeblur.sampling.gaussian import draw_window
 from hpcdeblur.sampling.target import Patch
-from hpcdeblur.sampling.update import draw_window
 
 SIDE, MARGIN, NOISE_SD = 192, 8, 0.01
 PSF = gaussian(2.0) / gaussian(2.0).sum()
@@ -173,7 +173,9 @@ def routes(_, quick):
     image = np.float32(blur.forward(truth) + rng.normal(size=truth.shape))
     mixture = Mixture(estimate_precisions(image, PSF, noise_sd=1, boundary="periodic")[1], 3)
     operator = PrecisionOperator(blur, prior, 1.0, mixture.core_precision)
-    patch = Patch(operator, image, [np.zeros_like(image)] * 2)
+    patch = Patch(
+        replace(operator, prior=replace(prior, offsets=[np.zeros_like(image)] * 2)), image
+    )
     momenta, edges = edge.first_momenta(patch), edge_pixels(truth * NOISE_SD)
 
     def offsets(scene):

@@ -22,7 +22,7 @@ from hpcdeblur.io.lazy import LazyArray
 from hpcdeblur.model.regions import extent, within
 from hpcdeblur.model.scenes import calibration_target, reference_psf
 from hpcdeblur.options import ChainOptions, ModelOptions, RunOptions
-from hpcdeblur.sampling.summary import Summary
+from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.store import checkpoints
 from hpcdeblur.store.arrays import StoredArray
 from hpcdeblur.store.history import checkpoint_path
@@ -56,7 +56,7 @@ def fill_store(root, size):
             StoredArray(checkpoint_path(root, DRAWS) / name).write((0, *pixels), values.sum(axis=0))
     store.commit_reference()
     traces = {"misfit": rng.normal(1, 0.001, (1, DRAWS))}
-    checkpoints.commit(store, checkpoints.Position([Summary(DRAWS, 1.0, 1.0)], traces))
+    checkpoints.commit(store, checkpoints.Position([ChainState(DRAWS, 1.0, 1.0)], traces))
 
 
 def measure(folder, command):

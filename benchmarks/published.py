@@ -17,31 +17,38 @@ from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.diagnostics.autocorrelation import iact
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.scenes import calibration_target, radiograph, reference_psf
+from hpcdeblur.priors.smooth import Smooth
 from hpcdeblur.sampling.block import start_block
 from hpcdeblur.sampling.serial import run_sweeps
-from hpcdeblur.sampling.summary import first_summary
-from hpcdeblur.sampling.target import Inputs, Target, load_patch
+from hpcdeblur.sampling.state import first_state
+from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import plan_tiling
 
 
 def deviations(side, block_size, overlap, count):
     """Draws less their mean, which do not depend on the data. Adams counts the extended side."""
     blur = Blur(Kernel(reference_psf()), (side - 32, side - 32))
-    target = Target(plan_tiling(blur, block_size, overlap), observed=(side - 32) ** 2, **GIVEN)
+    target = Target(
+        plan_tiling(blur, block_size, overlap),
+        GIVEN["noise_sd"],
+        Smooth(GIVEN["prior_precision"]),
+        (side - 32) ** 2,
+    )
     assert target.tiling.counts == (side // block_size,) * 2
-    inputs = Inputs(np.zeros(blur.data_shape), reference=np.zeros(blur.shape))
+    inputs = Likelihood(np.zeros(blur.data_shape), blur, target.noise_sd), {}, np.zeros(blur.shape)
     draws = np.empty((count, *blur.data_shape), np.float32)
 
     def keep(block, number, values):
         draws[number][target.tiling.pixels(block.index)] = values
 
     blocks = {
-        i: start_block(target, 0, i, load_patch(target, i, inputs)) for i in target.tiling.blocks
+        i: start_block(target, 0, i, load_patch(target, i, *inputs)) for i in target.tiling.blocks
     }
     for block in blocks.values():
         block.on_draw = keep
-    run_sweeps(blocks, first_summary(target, 0), count)
+    run_sweeps(blocks, first_state(target, 0), count)
     return draws
 
 

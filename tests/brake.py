@@ -13,13 +13,13 @@ def dask_setup(_worker):
     from hpcdeblur.campaign import tasks
     from hpcdeblur.store import checkpoints
 
-    summarise, save_blocks = tasks.summarise, checkpoints.save_blocks
+    next_state, save_blocks = tasks.next_state, checkpoints.save_blocks
 
-    def slow_summarise(target, *arguments):
-        roots = [share.store.root for share in tasks._shares.values()]
+    def slow_next_state(target, *arguments):
+        roots = [worker.store.root for worker in tasks._workers.values()]
         if not target.noiseless and any(root.with_name("slow").exists() for root in roots):
             time.sleep(1)
-        return summarise(target, *arguments)
+        return next_state(target, *arguments)
 
     def held_save(store, blocks):
         hold = store.root.with_name("hold")
@@ -30,4 +30,4 @@ def dask_setup(_worker):
                 time.sleep(0.05)
         save_blocks(store, blocks)
 
-    tasks.summarise, checkpoints.save_blocks = slow_summarise, held_save
+    tasks.next_state, checkpoints.save_blocks = slow_next_state, held_save

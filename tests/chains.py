@@ -9,12 +9,14 @@ from scipy import signal, stats
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.regions import within
+from hpcdeblur.priors.smooth import Smooth
 from hpcdeblur.sampling.block import start_block
-from hpcdeblur.sampling.mean import has_converged, mean_target
+from hpcdeblur.sampling.mean import mean_target
 from hpcdeblur.sampling.serial import run_sweeps
-from hpcdeblur.sampling.summary import first_summary
-from hpcdeblur.sampling.target import Inputs, Target, load_patch
+from hpcdeblur.sampling.state import first_state
+from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import plan_tiling
 
 NOISE_SD, PRIOR_PRECISION = 0.1, 8.0
@@ -30,17 +32,21 @@ def small_problem(shape=(23, 20), psf=None, offset=1000.0, seed=0):
     return signal.convolve2d(scene, psf, "valid") + rng.normal(0, NOISE_SD, shape), psf
 
 
-def make_target(data, psf, block_size=None, overlap=None, boundary="extended", **options):
-    tiling = plan_tiling(Blur(Kernel(psf), data.shape, BOUNDARIES[boundary]), block_size, overlap)
+def make_target(
+    data, psf, block_size=None, overlap=None, boundary="extended", prior=None, **options
+):
+    prior = prior or Smooth(options.pop("prior_precision", PRIOR_PRECISION))
+    blur = Blur(Kernel(psf), data.shape, BOUNDARIES[boundary])
     observed = int(np.isfinite(data).sum())
-    options = {"noise_sd": NOISE_SD, "prior_precision": PRIOR_PRECISION, **options}
-    options["weighted"] = options.get("weighted") or observed < data.size
-    return Target(tiling, observed=observed, **options)
+    options = {"noise_sd": NOISE_SD, "has_data_weights": observed < data.size, **options}
+    tiling = plan_tiling(blur, block_size, overlap, prior.reach)
+    return Target(tiling, prior=prior, observed=observed, **options)
 
 
-def start(target, inputs, chain=0):
+def start(target, data, chain=0, noise_map=None, prior_maps=None, reference=None):
+    inputs = Likelihood(data, target.tiling.blur, target.noise_sd, noise_map), prior_maps or {}
     return {
-        index: start_block(target, chain, index, load_patch(target, index, inputs))
+        index: start_block(target, chain, index, load_patch(target, index, *inputs, reference))
         for index in target.tiling.blocks
     }
 
@@ -48,10 +54,10 @@ def start(target, inputs, chain=0):
 def solve_mean(target, data, **inputs):
     """The mean of the whole scene."""
     target = mean_target(target)
-    blocks, steps = start(target, Inputs(data, **inputs)), []
-    summary = first_summary(target, 0)
-    while not has_converged(steps):
-        [(summary, row)] = run_sweeps(blocks, summary, 1)
+    blocks, steps = start(target, data, **inputs), []
+    state = first_state(target, 0)
+    while not target.update.is_done(steps):
+        [(state, row)] = run_sweeps(blocks, state, 1)
         steps.append(row["step"])
     mean, tiling = np.empty(target.tiling.blur.shape), target.tiling
     for index, block in blocks.items():
@@ -68,7 +74,7 @@ class Chain:
 
 def run_chain(target, data, draws, chain=0, reference=None, **inputs):
     reference = solve_mean(target, data, **inputs) if reference is None else reference
-    blocks = start(target, Inputs(data, reference=reference, **inputs), chain)
+    blocks = start(target, data, chain, reference=reference, **inputs)
     kept = np.empty((draws, *data.shape))
 
     def keep(block, draw, deviation):
@@ -76,7 +82,7 @@ def run_chain(target, data, draws, chain=0, reference=None, **inputs):
 
     for block in blocks.values():
         block.on_draw = keep
-    results = run_sweeps(blocks, first_summary(target, chain), target.burn_in + draws)
+    results = run_sweeps(blocks, first_state(target, chain), target.burn_in + draws)
     rows = [row for _, row in results[target.burn_in :]]
     traces = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return Chain(reference[target.tiling.blur.frame], kept, traces)

@@ -8,10 +8,12 @@ import numpy as np
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.scenes import reference_psf
+from hpcdeblur.priors.smooth import Smooth
 from hpcdeblur.sampling.block import advance, start_block
-from hpcdeblur.sampling.summary import Summary
-from hpcdeblur.sampling.target import Inputs, Target, load_patch
+from hpcdeblur.sampling.state import ChainState
+from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import plan_tiling
 from speed.measure import GIVEN, table
 
@@ -31,13 +33,14 @@ def _updates(block_size):
     """A function that updates a corner block, two edge blocks and an interior one."""
     shape = 4 * block_size, 4 * block_size
     tiling = plan_tiling(Blur(Kernel(reference_psf()), shape), block_size)
-    target = Target(tiling, observed=shape[0] ** 2, **GIVEN)
-    inputs = Inputs(np.broadcast_to(0.0, shape), reference=np.broadcast_to(0.0, tiling.blur.shape))
-    blocks = [start_block(target, 0, i, load_patch(target, i, inputs)) for i in np.ndindex(2, 2)]
+    target = Target(tiling, GIVEN["noise_sd"], Smooth(GIVEN["prior_precision"]), shape[0] ** 2)
+    likelihood = Likelihood(np.broadcast_to(0.0, shape), tiling.blur, target.noise_sd)
+    inputs = likelihood, {}, np.broadcast_to(0.0, tiling.blur.shape)
+    blocks = [start_block(target, 0, i, load_patch(target, i, *inputs)) for i in np.ndindex(2, 2)]
 
     def update(times):
         for block in blocks * times:
-            advance(block, Summary(block.sweeps, 1.0, target.ratio))
+            advance(block, ChainState(block.sweeps, 1.0, target.ratio))
 
     update(2)
     return update

@@ -7,14 +7,14 @@ import time
 import numpy as np
 
 import hpcdeblur
-from hpcdeblur.campaign.crew import Crew
+from hpcdeblur.campaign.group import WorkerGroup
 from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.scenes import reference_psf
-from hpcdeblur.sampling.summary import first_summary
+from hpcdeblur.sampling.state import first_state
 from hpcdeblur.sampling.tiling import geometry, plan_tiling
 from hpcdeblur.store.layout import Store
 from speed.measure import GIVEN, problem, table
@@ -35,11 +35,11 @@ def scale(folder, size):
             with local_pool(workers) as pool:
                 while not (addresses := pool.ready_workers()):
                     time.sleep(0.1)
-                with Crew(pool.client, addresses, store.target, 1) as crew:
-                    sent, seconds, stayed = _measure(crew, store)
+                with WorkerGroup(pool.client, addresses, store.target, 1) as group:
+                    sent, seconds, stayed = _measure(group, store)
             tasks = len(store.target.tiling.blocks) + workers + 1
             task_seconds.append(seconds / tasks)
-            megabytes = (f"{n / 1e6:.1f}" for n in (_border_bytes(crew), sent))
+            megabytes = (f"{n / 1e6:.1f}" for n in (_border_bytes(group), sent))
             yield workers, "yes" if stayed else "NO", *megabytes, f"{task_seconds[-1] * 1e3:.2f}"
 
     header = (
@@ -50,29 +50,29 @@ def scale(folder, size):
     _model(max(task_seconds))
 
 
-def _measure(crew, store):
+def _measure(group, store):
     def homes(share):
         return {key: id(block) for key, block in share.blocks.items()}
 
     def sent():
         return sum(
-            crew.client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
+            group.client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
         )
 
-    crew.load(store, 0)
-    [[(summary, _)]] = crew.sweep([first_summary(store.target, 0)], 1)
-    before, bytes_before, start = crew.on_each("homes", homes), sent(), time.process_time()
-    crew.sweep([summary], SWEEPS)
+    group.load(store, 0)
+    [[(state, _)]] = group.sweep([first_state(store.target, 0)], 1)
+    before, bytes_before, start = group.on_each("homes", homes), sent(), time.process_time()
+    group.sweep([state], SWEEPS)
     seconds = (time.process_time() - start) / SWEEPS
-    return (sent() - bytes_before) / SWEEPS, seconds, crew.on_each("homes", homes) == before
+    return (sent() - bytes_before) / SWEEPS, seconds, group.on_each("homes", homes) == before
 
 
-def _border_bytes(crew):
+def _border_bytes(group):
     return sum(
         4 * math.prod(extent(region))
-        for keys in crew.shares
+        for keys in group.assignments
         for _, index in keys
-        for other, (region, _) in geometry(crew.target.tiling, index).routes.items()
+        for other, (region, _) in geometry(group.target.tiling, index).routes.items()
         if (0, other) not in keys
     )
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +46,7 @@ class Run:
     @property
     def settings(self) -> dict[str, Any]:
         """The options of the run, with every default filled in."""
-        return asdict(self._store.settings)
+        return self._store.settings.as_dict()
 
     @property
     def mean(self) -> Array:
@@ -78,8 +77,8 @@ class Run:
         """A field, as an array that is read when sliced or given to ``np.asarray``.
 
         The fields are ``input``, ``psf``, ``mean``, ``sd``, the credible bounds ``lower`` and
-        ``upper``, ``median``, ``best``, ``residual``, ``samples``, ``noise_sd``,
-        ``prior_precision``, ``iact_sokal`` and ``iact_wolff``.
+        ``upper``, ``median``, ``best``, ``residual``, ``noise_map``, ``samples``,
+        ``noise_sd``, ``prior_precision``, ``iact_sokal`` and ``iact_wolff``.
         """
         _check_field(name, level)
         values = from_newest(self._store, lambda results: open_field(results, name, level))

@@ -73,6 +73,16 @@ def sample_tiles(
     return tiles
 
 
+def informative_tiles(
+    data: Sliceable, noise_map: Sliceable | None, side: int, budget: int
+) -> list[Tile]:
+    """The same, but none for a constant image, which can be sampled if its precisions are given."""
+    try:
+        return sample_tiles(data, noise_map, side, budget)
+    except InputError:
+        return []
+
+
 def _partition(shape: Shape, side: int) -> Iterator[Region]:
     """Equal tiles that cover the image, overlapping by a pixel where they do not divide it."""
     axes = []

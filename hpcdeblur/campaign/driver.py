@@ -1,33 +1,32 @@
-"""The driver: solve for the mean, sweep, checkpoint, and recover from lost workers."""
+"""The driver: fit the maps, solve for the mean, sweep, checkpoint, and survive lost workers."""
 
 import itertools
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
-from hpcdeblur.campaign import tasks, verdict
-from hpcdeblur.campaign.crew import Crew
-from hpcdeblur.campaign.dashboard.feed import Feed
+from hpcdeblur.campaign import stopping, tasks
+from hpcdeblur.campaign.callbacks import Batch, Callback, Snapshot
+from hpcdeblur.campaign.group import WorkerGroup
 from hpcdeblur.campaign.interrupts import Interrupts
 from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.pools import Pool, check_room
-from hpcdeblur.campaign.progress import Snapshot, progress_display
 from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.campaign.tasks import Outcome, StateLost
 from hpcdeblur.errors import ClusterError, InputError
-from hpcdeblur.sampling.mean import is_solved, mean_target
-from hpcdeblur.sampling.summary import first_summary
+from hpcdeblur.sampling.mean import mean_target
+from hpcdeblur.sampling.state import first_state
 from hpcdeblur.sampling.target import Target
-from hpcdeblur.store import checkpoints, results
+from hpcdeblur.store import checkpoints, maps, results
 from hpcdeblur.store.checkpoints import Position
 from hpcdeblur.store.history import checkpoint_path, committed
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import confirm_lock
 from hpcdeblur.store.records import DamagedFile
-from hpcdeblur.store.status import update_control
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +37,15 @@ _PATIENT_ATTEMPTS = 200
 
 class Driver:
     def __init__(
-        self, store: Store, pool: Pool, samples: int, interrupts: Interrupts, feed: Feed
+        self,
+        store: Store,
+        pool: Pool,
+        samples: int,
+        interrupts: Interrupts,
+        callbacks: Sequence[Callback],
     ) -> None:
         self.store, self.settings, self.pool = store, store.settings, pool
-        self.interrupts, self.feed = interrupts, feed
+        self.interrupts, self.callbacks = interrupts, callbacks
         self.total_sweeps = self.settings.burn_in + samples
         #: Sweeps in the last checkpoint, and the times that workers were lost since.
         self.saved = self.losses = 0
@@ -55,18 +59,17 @@ class Driver:
         while True:
             try:
                 if not self.store.has_reference():
+                    self._fit_maps()
                     self._solve_mean()
                 self.store.array("samples").resize(
                     self.settings.kept(self.total_sweeps - self.settings.burn_in)
                 )
-                with self._crew(self.store.target, self.settings.chains) as crew:
-                    position = self._load(crew)
-                    with progress_display() as show:
-                        self._sample(crew, position, show)
+                with self._group(self.store.target, self.settings.chains) as group:
+                    self._sample(group, self._load(group))
                     is_complete = self.saved >= self.total_sweeps
                     if is_complete or self.interrupts.wants_stop:
                         if is_complete or not self.interrupts.wants_requeue:
-                            self._publish(crew)
+                            self._publish(group)
                         return is_complete
             except StateLost as loss:
                 self.losses += 1
@@ -77,58 +80,74 @@ class Driver:
                     ) from loss
                 logger.warning("%s Going back to the last checkpoint.", loss)
 
-    def _crew(self, target: Target, chains: int) -> Crew:
+    def _group(self, target: Target, chains: int) -> WorkerGroup:
         """Waits for workers: any at all, or enough to hold the blocks if more are coming."""
         for attempt in itertools.count():
             self.interrupts.abandon_if_asked()
             if workers := self.pool.ready_workers():
                 watch = self.interrupts.abandon_if_out_of_time
-                crew = Crew(self.pool.client, workers, target, chains, watch)
+                group = WorkerGroup(self.pool.client, workers, target, chains, watch)
                 try:
-                    check_memory(target, crew.shares, self.pool.memory(crew.workers))
+                    check_memory(target, group.assignments, self.pool.memory(group.workers))
                     break
                 except InputError:
                     if len(workers) >= self.pool.promised:
                         raise
             if attempt == _PATIENT_ATTEMPTS:
-                logger.info("Waiting for workers.")
-                self.feed.announce("Waiting for workers")
-                update_control(self.store.root, waiting_for="workers")
+                for callback in self.callbacks:
+                    callback.on_wait(True)
             time.sleep(0.025 if attempt < _PATIENT_ATTEMPTS else 0.5)
         confirm_lock(self.store.root)
-        if attempt > _PATIENT_ATTEMPTS:
-            update_control(self.store.root, waiting_for=None)
-        return crew
+        for callback in self.callbacks if attempt > _PATIENT_ATTEMPTS else ():
+            callback.on_wait(False)
+        return group
+
+    def _fit_maps(self) -> None:
+        # The chain needs more memory than the fit or the mean, so find out now if it will not fit.
+        self._group(self.store.target, self.settings.chains)
+        for part in get_args(maps.Part):
+            pending = maps.pending_tiles(self.store, part)
+            while pending:
+                group = self._group(self.store.target, self.settings.chains)
+                self._announce(f"Fitting the {part}", f"{len(pending)} tiles left")
+                count = len(group.available)
+                calls = [(self.store, part, index) for index in pending[:count]]
+                group.spread(f"fit_{part}", tasks.fit_tile, calls)
+                confirm_lock(self.store.root)
+                pending = pending[count:]
+                maps.commit_tiles(self.store, part, pending)
+                self.losses, self.has_advanced = 0, True
+
+    def _announce(self, stage: str, step: str) -> None:
+        for callback in self.callbacks:
+            callback.on_stage(stage, step)
 
     def _solve_mean(self) -> None:
-        # The chain needs more memory than the mean, so find out now if it will not fit.
-        self._crew(self.store.target, self.settings.chains)
         target = mean_target(self.store.target)
         steps: list[float] = []
-        goal = "the start" if target.components else "the mean"
-        logger.info("Solving for %s.", goal)
-        with self._crew(target, 1) as crew:
-            crew.load(self.store, 0)
-            summary = first_summary(target, 0)
-            while not is_solved(target, steps):
+        update = target.prior.solve(target)
+        with self._group(target, 1) as group:
+            group.load(self.store, 0)
+            state = first_state(target, 0)
+            while not update.is_done(steps):
                 self.interrupts.abandon_if_asked()
-                self.feed.announce(f"Solving for {goal}, pass {len(steps) + 1}")
-                [[(summary, row)]] = crew.sweep([summary], 1)
+                self._announce(f"Solving for {update.goal}", f"pass {len(steps) + 1}")
+                [[(state, row)]] = group.sweep([state], 1)
                 steps.append(row["step"])
                 logger.debug("Sweep %d moved the mean by %.3g.", len(steps), steps[-1])
             confirm_lock(self.store.root)
             self.store.begin_reference(target.tiling)
-            crew.on_each("save_mean", tasks.save_reference)
+            group.on_each("save_mean", tasks.save_reference)
         self.store.commit_reference()
         self.has_advanced = True
 
-    def _load(self, crew: Crew) -> Position:
+    def _load(self, group: WorkerGroup) -> Position:
         """Load the newest checkpoint that is sound, or else the start."""
         for record in committed(self.store.root):
             folder = checkpoint_path(self.store.root, record["sweeps"])
             try:
                 position = checkpoints.read_position(self.store, record)
-                crew.load(self.store, position.sweeps)
+                group.load(self.store, position.sweeps)
                 break
             except DamagedFile as damage:
                 if not damage.path.is_relative_to(folder):
@@ -136,79 +155,76 @@ class Driver:
                 logger.warning("%s is missing or damaged. Going back a checkpoint.", damage.path)
         else:
             chains = range(self.settings.chains)
-            position = Position([first_summary(crew.target, chain) for chain in chains], {})
-            crew.load(self.store, 0)
-        self.saved = position.sweeps
-        drawn = max(self.saved - self.settings.burn_in, 0)
-        update_control(self.store.root, checkpoint=self.saved, samples_drawn=drawn)
+            position = Position([first_state(group.target, chain) for chain in chains], {})
+            group.load(self.store, 0)
+        self._note_checkpoint(position.sweeps)
         return position
 
-    def _sample(self, crew: Crew, position: Position, show: Callable[[Snapshot], None]) -> None:
+    def _note_checkpoint(self, sweeps: int) -> None:
+        self.saved, burn_in = sweeps, self.settings.burn_in
+        for callback in self.callbacks:
+            callback.on_checkpoint(sweeps, max(sweeps - burn_in, 0), self.total_sweeps - burn_in)
+
+    def _sample(self, group: WorkerGroup, position: Position) -> None:
         """Sweep until done, asked to stop, or offered more workers. Ends on a checkpoint."""
         settings = self.settings
         schedule = Schedule(
-            len(crew.target.tiling.blocks) * settings.chains, settings.checkpoint_every
+            len(group.target.tiling.blocks) * settings.chains, settings.checkpoint_every
         )
         is_leaving = self.interrupts.wants_stop
         while position.sweeps < self.total_sweeps and not is_leaving:
             started = time.monotonic()
             count = schedule.batch(position.sweeps, self._next_decision(position))
-            position = _extended(position, crew.sweep(position.summaries, count))
+            position = _extended(position, group.sweep(position.states, count))
             seconds = time.monotonic() - started
             self.interrupts.batch_seconds = seconds
             confirm_lock(self.store.root)
             draws = position.sweeps - settings.burn_in
-            if verdict.has_mixed(settings, position.traces, draws):
+            if stopping.has_mixed(settings, position.traces, draws):
                 logger.info("R-hat is below %g after %d draws.", settings.until_rhat, draws)
                 self.total_sweeps = position.sweeps
-            is_leaving = self.interrupts.wants_stop or self._can_grow(crew)
+            is_leaving = self.interrupts.wants_stop or self._can_grow(group)
             is_last = is_leaving or position.sweeps == self.total_sweeps
             is_due = self.pool.is_about_to_shrink() or schedule.wants_checkpoint(position.sweeps)
             if is_due and not is_last:
-                schedule.note_checkpoint(self._checkpoint(crew, position))
+                schedule.note_checkpoint(self._checkpoint(group, position))
             schedule.note_sweeps(count, time.monotonic() - started)
             now = Snapshot(
                 position.sweeps, self.total_sweeps, settings.burn_in, schedule.seconds_per_sweep
             )
-            update_control(
-                self.store.root,
-                samples_drawn=now.draws,
-                seconds_per_sweep=now.seconds_per_sweep,
-                seconds_left=now.seconds_left,
-            )
-            show(now)
             if is_last:
-                self._checkpoint(crew, position)
-            self.feed.report(now, seconds / count, self.saved, position.traces, crew)
+                self._checkpoint(group, position)
+            for callback in self.callbacks:
+                callback.on_batch(Batch(now, seconds / count, position.traces, group))
 
     def _next_decision(self, position: Position) -> int:
         if self.settings.until_rhat is None:
             return self.total_sweeps
-        check = verdict.next_check(position.sweeps - self.settings.burn_in)
+        check = stopping.next_check(position.sweeps - self.settings.burn_in)
         return min(self.settings.burn_in + check, self.total_sweeps)
 
-    def _can_grow(self, crew: Crew) -> bool:
+    def _can_grow(self, group: WorkerGroup) -> bool:
         """Whether enough workers have come to be worth moving the blocks for."""
-        useful = useful_workers(crew.target.tiling, self.settings.chains)
-        return min(len(self.pool.ready_workers()), useful) >= 1.2 * len(crew.workers)
+        useful = useful_workers(group.target.tiling, self.settings.chains)
+        return min(len(self.pool.ready_workers()), useful) >= 1.2 * len(group.workers)
 
-    def _checkpoint(self, crew: Crew, position: Position) -> float:
+    def _checkpoint(self, group: WorkerGroup, position: Position) -> float:
         """Returns the seconds that it took."""
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
         checkpoints.begin(self.store, position.sweeps, keep=self.saved)
-        crew.on_each("checkpoint", tasks.save_checkpoint)
-        facts = verdict.checkpoint_facts(self.settings, position.traces)
+        group.on_each("checkpoint", tasks.save_checkpoint)
+        facts = stopping.checkpoint_facts(self.settings, position.traces)
         confirm_lock(self.store.root)
         checkpoints.commit(self.store, position, samples_target=samples, **facts)
-        self.saved, self.losses, self.has_advanced = position.sweeps, 0, True
-        update_control(self.store.root, checkpoint=self.saved, samples_target=samples)
+        self.losses, self.has_advanced = 0, True
+        self._note_checkpoint(position.sweeps)
         self.interrupts.checkpoint_seconds = time.monotonic() - started
         return self.interrupts.checkpoint_seconds
 
-    def _publish(self, crew: Crew) -> None:
+    def _publish(self, group: WorkerGroup) -> None:
         if self.saved > self.settings.burn_in:
             results.begin_publishing(self.store)
-            crew.on_each("results", tasks.publish)
+            group.on_each("results", tasks.publish)
             results.finish_publishing(self.store)
 
 

@@ -1,11 +1,13 @@
 """A driver's term on a store, from ``running`` to the state in which it leaves the run."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 
+from hpcdeblur.campaign.callbacks import StatusRecord
 from hpcdeblur.campaign.dashboard.feed import Feed
 from hpcdeblur.campaign.driver import Driver
 from hpcdeblur.campaign.interrupts import Abandoned, deferred_interrupts
 from hpcdeblur.campaign.pools import Pool
+from hpcdeblur.campaign.progress import ProgressDisplay
 from hpcdeblur.campaign.slurm.requeue import Requeue, mark_for_requeue, requeueing
 from hpcdeblur.errors import HpcdeblurError, StoreError
 from hpcdeblur.store.layout import Store
@@ -32,9 +34,10 @@ def drive(store: Store, pool: Pool, samples: int) -> None:
             tunnel=feed.tunnel,
             job=clock and clock.job,
         )
-        driver, state = Driver(store, pool, samples, interrupts, feed), "stopped"
+        display, state = ProgressDisplay(), "stopped"
+        driver = Driver(store, pool, samples, interrupts, [StatusRecord(root), display, feed])
         try:
-            with suppress(Abandoned):
+            with suppress(Abandoned), closing(display):
                 state = "complete" if driver.run() else "stopped"
             confirm_lock(root)
             if state == "stopped" and clock and interrupts.wants_requeue:

@@ -17,7 +17,7 @@ def useful_workers(tiling: Tiling, chains: int) -> int:
 
 
 def place(tiling: Tiling, chains: int, workers: int) -> list[list[Key]]:
-    """Compact shares of nearly equal area, so that few halos cross between workers."""
+    """Compact sets of blocks of nearly equal area, so that few halos cross between workers."""
     cells: dict[_Cell, list[Key]] = defaultdict(list)
     for chain in range(chains):
         for index in tiling.blocks:
@@ -26,8 +26,8 @@ def place(tiling: Tiling, chains: int, workers: int) -> list[list[Key]]:
         cell: sum(math.prod(extent(tiling.patch(index))) for _, index in keys)
         for cell, keys in cells.items()
     }
-    shares = _bisect(list(cells), areas, min(workers, len(cells)))
-    return [[key for cell in share for key in cells[cell]] for share in shares]
+    assignments = _bisect(list(cells), areas, min(workers, len(cells)))
+    return [[key for cell in part for key in cells[cell]] for part in assignments]
 
 
 def _bisect(cells: list[_Cell], areas: dict[_Cell, int], parts: int) -> list[list[_Cell]]:

@@ -93,8 +93,8 @@ class LocalPool(Pool):
 
 def check_room(target: Target, chains: int, workers: int, memory: int) -> None:
     """Whether a run will fit workers that have yet to come, each with so many bytes."""
-    shares = place(target.tiling, chains, workers)
-    check_memory(target, shares, [memory] * len(shares))
+    assignments = place(target.tiling, chains, workers)
+    check_memory(target, assignments, [memory] * len(assignments))
 
 
 @contextmanager

@@ -2,63 +2,45 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
-from typing import NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
+
+from hpcdeblur.campaign.callbacks import Batch, Callback
 
 logger = logging.getLogger(__name__)
 
 _LINE_SECONDS = 20
 
 
-class Snapshot(NamedTuple):
-    sweeps: int
-    total_sweeps: int
-    burn_in: int
-    seconds_per_sweep: float
+class ProgressDisplay(Callback):
+    def __init__(self) -> None:
+        columns = BarColumn(), TextColumn("{task.description}")
+        self._bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
+        self._task, self._stage, self._due = self._bar.add_task(""), "", 0.0
 
-    @property
-    def draws(self) -> int:
-        return max(self.sweeps - self.burn_in, 0)
+    def on_wait(self, is_waiting: bool) -> None:
+        if is_waiting:
+            logger.info("Waiting for workers.")
 
-    @property
-    def seconds_left(self) -> float:
-        return (self.total_sweeps - self.sweeps) * self.seconds_per_sweep
+    def on_stage(self, stage: str, step: str) -> None:
+        self._log(stage, f"{stage}." if stage != self._stage else f"{stage}, {step}.")
 
-    def __str__(self) -> str:
-        stage = f"Draw {self.draws}/{self.total_sweeps - self.burn_in}"
-        if self.sweeps < self.burn_in:
-            stage = f"Burn-in {self.sweeps}/{self.burn_in}"
-        left = timedelta(seconds=round(self.seconds_left))
-        return f"{stage}, {self.seconds_per_sweep:.3g} s a sweep, {left} left"
+    def on_batch(self, batch: Batch) -> None:
+        now, console = batch.now, self._bar.console
+        if console.is_terminal or console.is_jupyter:
+            done, total = now.sweeps, now.total_sweeps
+            self._bar.update(self._task, description=str(now), completed=done, total=total)
+            self._bar.start()
+            self._bar.refresh()
+        else:
+            self._log("Done" if now.sweeps == now.total_sweeps else "Sampling", str(now))
 
+    def close(self) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
 
-@contextmanager
-def progress_display() -> Iterator[Callable[[Snapshot], None]]:
-    console = Console(stderr=True)
-    if console.is_terminal or console.is_jupyter:
-        with Progress(
-            BarColumn(), TextColumn("{task.description}"), console=console, auto_refresh=False
-        ) as bar:
-            task = bar.add_task("Starting", total=None)
-            yield lambda now: bar.update(
-                task,
-                description=str(now),
-                completed=now.sweeps,
-                total=now.total_sweeps,
-                refresh=True,
-            )
-        return
-    due = 0.0
-
-    def log(now: Snapshot) -> None:
-        nonlocal due
-        if time.monotonic() >= due or now.sweeps == now.total_sweeps:
-            due = time.monotonic() + _LINE_SECONDS
-            logger.info("%s", now)
-
-    yield log
+    def _log(self, stage: str, line: str) -> None:
+        if stage != self._stage or time.monotonic() >= self._due:
+            self._stage, self._due = stage, time.monotonic() + _LINE_SECONDS
+            logger.info("%s", line)

@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcdeblur.campaign.placement import Key
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
+from hpcdeblur.sampling.prior import Prior
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.sampling.tiling import Tiling
 
@@ -21,34 +22,30 @@ def worker_memory(target: Target, keys: list[Key]) -> float:
     patches = [math.prod(extent(tiling.patch(index))) for _, index in keys]
     pixels = sum(math.prod(extent(tiling.pixels(index))) for _, index in keys)
     # Scene and residual, then weights and offsets. Reference, two sums and three draws.
-    held = (8 + 12 * target.weighted + 8 * (not target.is_gaussian)) * sum(patches) + 36 * pixels
-    if target.components:
-        # The momenta, and the slopes and steps of the patch in hand.
-        held += 8 * sum(patches) + 28 * max(patches)
-    return _WORKER_BYTES + _WORKSPACE_BYTES * max(patches) + held
+    each = 8 + 4 * target.has_data_weights + 8 * (not target.is_gaussian)
+    each += target.prior.bytes_per_pixel + target.update.bytes_per_pixel
+    workspace = _WORKSPACE_BYTES + target.update.workspace_bytes
+    return _WORKER_BYTES + workspace * max(patches) + each * sum(patches) + 36 * pixels
 
 
-def check_memory(target: Target, shares: list[list[Key]], limits: list[int | None]) -> None:
-    for keys, limit in zip(shares, limits, strict=True):
+def check_memory(target: Target, assignments: list[list[Key]], limits: list[int | None]) -> None:
+    for keys, limit in zip(assignments, limits, strict=True):
         needed = worker_memory(target, keys)
         if limit is not None and needed > limit:
-            total = sum(worker_memory(target, keys) for keys in shares)
+            total = sum(worker_memory(target, keys) for keys in assignments)
             raise InputError(
                 f"This run needs {needed / 1e9:.2f} GB of memory on a worker that has "
-                f"{limit / 1e9:.2f} GB ({total / 1e9:.2f} GB over {len(shares)} workers). "
+                f"{limit / 1e9:.2f} GB ({total / 1e9:.2f} GB over {len(assignments)} workers). "
                 "Give the workers more memory, or use more machines or fewer chains."
             )
 
 
-def store_size(
-    tiling: Tiling, chains: int, kept: int, draw_bytes: int = 4, prior: str = "smooth"
-) -> float:
+def store_size(tiling: Tiling, chains: int, kept: int, prior: type[Prior]) -> float:
     pixels = math.prod(tiling.blur.data_shape)
     patches = sum(math.prod(extent(tiling.patch(index))) for index in tiling.blocks)
-    checkpoint = chains * ((12 if prior == "edge" else 4) * patches + 20 * pixels)
-    inputs = 16 if prior == "adaptive" else 8
-    # The input and any weights, the mean, SD and best draw, and the kept draws.
-    return (inputs + (3 + kept) * draw_bytes) * pixels + 8 * patches + 2 * checkpoint
+    checkpoint = chains * ((4 + prior.draw.bytes_per_pixel) * patches + 20 * pixels)
+    # The input and the maps, the mean, SD and best draw, and the kept draws.
+    return (8 + prior.bytes_per_pixel + 4 * (3 + kept)) * pixels + 8 * patches + 2 * checkpoint
 
 
 def check_disk(folder: Path, needed: float) -> None:

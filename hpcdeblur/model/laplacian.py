@@ -19,6 +19,7 @@ class Laplacian:
 
     ``weights`` holds one array for each direction of `STEPS` in use (the first two, or all four),
     shaped like that direction's increments. Without it, there are two directions of weight 1.
+    ``offsets``, shaped alike, are the increments' mean in a draw, and are zero by default.
 
     Notes
     -----
@@ -28,6 +29,7 @@ class Laplacian:
 
     boundary: Boundary = EXTENDED
     weights: Sequence[Array] | None = None
+    offsets: Sequence[Array] | None = None
 
     @property
     def is_uniform(self) -> bool:
@@ -85,6 +87,8 @@ class Laplacian:
         for axis, shape in enumerate(self.shapes(scene.shape)):
             weights = None if self.weights is None else self.weights[axis]
             noise = weighted_normal(rng, shape, factor, weights)
+            if self.offsets is not None:
+                noise += self.offsets[axis]
             # The window is zero, so only the increments across its border add to the noise.
             lines, pixels = noise.swapaxes(0, axis), scene.swapaxes(0, axis)
             start, stop = window[axis].start, window[axis].stop

@@ -1,5 +1,6 @@
 """Type names that every layer shares."""
 
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
@@ -19,3 +20,7 @@ class Sliceable(Protocol):
     def dtype(self) -> Any: ...
 
     def __getitem__(self, key: Any, /) -> Any: ...
+
+
+#: Images by name: what a prior or a noise model has for each pixel.
+Maps = Mapping[str, Sliceable]

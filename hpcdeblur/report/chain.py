@@ -8,9 +8,9 @@ import numpy as np
 from hpcdeblur.diagnostics.intervals import estimate
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import charts
+from hpcdeblur.report.auto_roi import around, junction
 from hpcdeblur.report.fields import IACT_WINDOWS, TRACES, open_field
 from hpcdeblur.report.pictures import Scale, image_address
-from hpcdeblur.report.sights import around, junction
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results
 
@@ -19,7 +19,7 @@ FEWEST_FOR_IACT = 20
 
 _IACT_SIDE = 160
 _IACT_VALUES = 1 << 24
-_UNLISTED = "fits_cards", "estimated", "edge_pixels"
+_UNLISTED = "fits_cards", "estimated", "edge_pixels", "prior_record", "noise_record"
 _LABELS = {
     "misfit": "misfit, χ² a pixel",
     "noise_sd": "noise SD",
@@ -28,7 +28,7 @@ _LABELS = {
 
 
 def trace_section(results: Results, traces: dict[str, Array]) -> dict[str, Any]:
-    verdict = results.record.get("diagnostics", {})
+    assessment = results.record.get("diagnostics", {})
     is_inferred = results.settings.infer_precisions
     names = ["misfit", *(TRACES if is_inferred else ())]
     names += [name for name in traces if name.startswith("pixel")]
@@ -36,8 +36,8 @@ def trace_section(results: Results, traces: dict[str, Array]) -> dict[str, Any]:
         {
             "label": _LABELS.get(name, name),
             "pixel": results.store.target.probes.get(name),
-            "rhat": verdict.get("rhat", {}).get(name),
-            "ess": verdict.get("ess", {}).get(name),
+            "rhat": assessment.get("rhat", {}).get(name),
+            "ess": assessment.get("ess", {}).get(name),
         }
         for name in names
     ]
@@ -77,7 +77,11 @@ def iact_section(results: Results) -> dict[str, Any]:
 def setting_rows(store: Store) -> dict[str, Any]:
     """Every setting, with what is known of the image and the software."""
     settings, image = store.settings, store.manifest["image"]
-    rows = image | {"psf_shape": store.target.tiling.blur.kernel.shape} | asdict(settings)
+    rows = image | {"psf_shape": store.images.blur.kernel.shape} | asdict(settings)
+    for part, record in ("prior", settings.prior_record), ("noise", settings.noise_record):
+        rows |= {
+            f"{part}: {name}": value for name, value in record.items() if name not in _UNLISTED
+        }
     rows = {
         name.replace("_", " "): _plain(value)
         for name, value in rows.items()

@@ -12,10 +12,13 @@ from scipy import special
 from hpcdeblur.diagnostics.autocorrelation import Window, iact
 from hpcdeblur.diagnostics.averages import Reader, chunk_parts
 from hpcdeblur.diagnostics.intervals import draws_for_quantiles, quantile
+from hpcdeblur.errors import StoreError
 from hpcdeblur.io.lazy import Box, LazyArray, box_shape
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent, intersect, whole, within
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
+from hpcdeblur.store.maps import pending_tiles
 from hpcdeblur.store.results import Results
 
 logger = logging.getLogger(__name__)
@@ -23,7 +26,8 @@ logger = logging.getLogger(__name__)
 TRACES = "noise_sd", "prior_precision"
 IACT_WINDOWS: dict[str, Window] = {"iact_sokal": "sokal", "iact_wolff": "wolff"}
 FIELDS = (
-    *("input", "psf", "mean", "sd", "lower", "upper", "median", "best", "residual", "samples"),
+    *("input", "psf", "mean", "sd", "lower", "upper", "median", "best", "residual", "noise_map"),
+    "samples",
     *TRACES,
     *IACT_WINDOWS,
 )
@@ -52,6 +56,13 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
     if name in ("input", "psf"):
         array = store.array(name)
         return Field(array.shape, array.dtype, array.__getitem__)
+    if name == "noise_map":
+        if pending_tiles(store, "noise"):
+            raise StoreError(f"{store.root} has not fitted its noise yet. Wait, or resume it.")
+        sds = store.noise.sd_map(store.images)
+        return Field(
+            shape, store.array("samples").dtype, lambda box: sds[box] * noise_scale(results)
+        )
     samples, chunk = store.array("samples"), store.target.tiling.size
     if name == "samples":
         return _in_chunks((results.kept, *shape), samples.dtype, chunk, samples.__getitem__)
@@ -62,7 +73,29 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
 
 def residual(results: Results, region: Region) -> Array:
     """The data less the blurred mean, which is NaN where there are no data."""
-    blur = results.store.target.tiling.blur
+    psf, wide = results.store.images.blur.kernel, results.store.likelihood.blur.kernel
+    # Whitening widens the PSF, and the scene with it.
+    padded = np.pad(psf.values, np.subtract(wide.shape, psf.shape)[:, None] // 2)
+    return results.store.images.data[region] - _blurred_mean(results, region, Kernel(padded))
+
+
+def standard_residual(results: Results, region: Region) -> Array:
+    """The same as the sampler sees it: whitened, and in SDs of the noise."""
+    likelihood = results.store.likelihood
+    data, weights = likelihood.read(region)
+    data -= _blurred_mean(results, region, likelihood.blur.kernel)
+    if weights is not None:
+        data *= np.sqrt(np.where(weights > 0, weights, np.nan))
+    return data / (likelihood.noise_sd * noise_scale(results))
+
+
+def noise_scale(results: Results) -> float:
+    """The inferred noise SD over the one at the start, or 1."""
+    return results.record.get("noise_sd", results.settings.noise_sd) / results.settings.noise_sd
+
+
+def _blurred_mean(results: Results, region: Region, kernel: Kernel) -> Array:
+    blur = results.store.likelihood.blur
     sources = [
         blur.boundary.sources(size, margin)[part.start : part.stop + sum(margin)]
         for size, margin, part in zip(blur.shape, blur.margins, region, strict=True)
@@ -73,7 +106,7 @@ def residual(results: Results, region: Region) -> Array:
     parts = np.block([[_mean_scene(results, (rows, part)) for part in across] for rows in down])
     scene = parts[np.ix_(*map(np.searchsorted, needed, sources))]
     scene[sources[0] < 0] = scene[:, sources[1] < 0] = 0
-    return results.store.array("input")[region] - Blur(blur.kernel, extent(region)).forward(scene)
+    return Blur(kernel, extent(region)).forward(scene)
 
 
 def _spans(indices: Array) -> list[slice]:

@@ -12,7 +12,7 @@ from hpcdeblur.diagnostics.averages import Area, Line
 from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
-from hpcdeblur.report import chain, charts, measurements, sights
+from hpcdeblur.report import auto_roi, chain, charts, measurements
 from hpcdeblur.report.digits import number
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
 from hpcdeblur.report.survey import Survey, available, read_images, survey
@@ -28,10 +28,6 @@ _STATES = {
     "running": "The run is still going on. This page shows its last checkpoint.",
     "stopped": "The run was stopped before its end. Continue it with `hpcdeblur resume`.",
 }
-_ADAPTIVE = (
-    "The adaptive prior's weights are held fixed, so the SD and the intervals leave out their "
-    "uncertainty."
-)
 
 
 @dataclass(frozen=True)
@@ -60,22 +56,23 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
     results, traces = from_newest(store, lambda found: (found, found.traces if found.draws else {}))
     overview = survey(store, available(results))
     scales = _scales(overview.images)
-    verdict = results.record.get("diagnostics", {})
-    warnings = [status["error"] or _STATES.get(status["state"]), *verdict.get("warnings", ())]
+    assessment = results.record.get("diagnostics", {})
+    warnings = [status["error"] or _STATES.get(status["state"]), *assessment.get("warnings", ())]
     if not results.draws:
         warnings.append("No draws have been saved yet, so there is no SD and no interval.")
-    if settings.prior == "adaptive":
-        warnings.append(_ADAPTIVE)
+    warnings.append(store.prior.caveat)
     content: dict[str, Any] = {
         "name": PurePath(store.manifest["image"].get("source") or store.root.name).name,
         "store": store.root.name,
         "unit": store.manifest["image"].get("unit"),
         "settings": settings,
+        "prior_note": store.prior.note,
+        "has_noise_map": store.likelihood.noise_map is not None,
         "setting_rows": chain.setting_rows(store),
         "status": status,
         "results": results,
         "level": f"{100 * requests.level:g}%",
-        "sd_error": verdict.get("sd_error"),
+        "sd_error": assessment.get("sd_error"),
         "typical_sd": np.median(overview.images["sd"]) if results.draws else None,
         "factor": overview.factor,
         "scales": scales,
@@ -110,12 +107,12 @@ def _scene_sections(
     results: Results, overview: Survey, scales: dict[str, Scale], requests: Requests
 ) -> dict[str, Any]:
     store, level = results.store, requests.level
-    pixel, normal = sights.strongest_edge(store, overview)
+    pixel, normal = auto_roi.strongest_edge(store, overview)
     lines, edges = requests.lines, requests.edges
     has_draws = results.kept >= measurements.FEWEST_KEPT
     if not (lines or edges):
-        lines = sights.lines_through(store, pixel, normal)
-        edges = sights.line_across(store, pixel, normal) if has_draws else []
+        lines = auto_roi.lines_through(store, pixel, normal)
+        edges = auto_roi.line_across(store, pixel, normal) if has_draws else []
     sections: dict[str, Any] = {
         "crops": _crops(store, overview, scales, pixel),
         "lines": [_line(results, line, level, False) for line in lines]
@@ -129,15 +126,15 @@ def _scene_sections(
 
 
 def _crops(
-    store: Store, overview: Survey, scales: dict[str, Scale], edge: sights.Pixel
+    store: Store, overview: Survey, scales: dict[str, Scale], edge: auto_roi.Pixel
 ) -> list[dict[str, Any]]:
-    places = [("The strongest edge", edge), sights.junction(store)]
+    places = [("The strongest edge", edge), auto_roi.junction(store)]
     if overview.residual.count:
         places.append(("The largest residual", overview.residual.largest_at))
     crops: list[dict[str, Any]] = []
     side = int(np.clip(max(store.settings.shape) // 4, *_CROP_SIDES))
     for title, centre in [*places, ("A corner of the frame", (0, 0))]:
-        region = sights.around(centre, side, store.settings.shape)
+        region = auto_roi.around(centre, side, store.settings.shape)
         if all(crop["region"] != region for crop in crops):
             images = read_images(store, list(overview.images), region)
             own = scales | dict.fromkeys(("input", "mean"), _scales(images)["mean"])
@@ -167,10 +164,10 @@ def _line(results: Results, line: Line, level: float, is_edge: bool) -> dict[str
     return {"line": line, "edge": edge, "doubt": doubt, "figure": figure}
 
 
-def _movie(results: Results, centre: sights.Pixel) -> dict[str, Any]:
+def _movie(results: Results, centre: auto_roi.Pixel) -> dict[str, Any]:
     store = results.store
     region, samples = (
-        sights.around(centre, _MOVIE_SIDE, store.settings.shape),
+        auto_roi.around(centre, _MOVIE_SIDE, store.settings.shape),
         store.array("samples"),
     )
     picked = np.linspace(0, results.kept - 1, min(results.kept, _MOVIE_FRAMES)).astype(int)

@@ -10,7 +10,7 @@ from hpcdeblur.diagnostics.averages import chunk_parts
 from hpcdeblur.diagnostics.residual import ResidualSums
 from hpcdeblur.model.regions import grow, intersect, is_empty, whole, within
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.report.fields import residual
+from hpcdeblur.report.fields import standard_residual
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
 
@@ -61,15 +61,11 @@ def survey(store: Store, names: list[str]) -> Survey:
 
 
 def _read(name: str, region: Region, results: Results) -> Array:
-    store, settings = results.store, results.settings
     if name == "input":
-        return store.array("input")[region]
-    if name != "residual":
-        return getattr(results, name)(region)
-    noise_sd = results.record.get("noise_sd", settings.noise_sd)
-    if settings.has_noise_map:
-        noise_sd = store.array("noise_map")[region] * (noise_sd / settings.noise_sd)
-    return residual(results, region) / noise_sd
+        return results.store.array("input")[region]
+    return (
+        standard_residual(results, region) if name == "residual" else getattr(results, name)(region)
+    )
 
 
 def _judged(store: Store) -> Region:

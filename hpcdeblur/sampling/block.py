@@ -6,25 +6,19 @@ colours have answered, so it records each draw at the start of the next sweep.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.sampling.edge import draw_edges, first_momenta, sharpen_window
-from hpcdeblur.sampling.mean import SMOOTH_SWEEPS
 from hpcdeblur.sampling.moments import Moments
-from hpcdeblur.sampling.precisions import Quadratic
+from hpcdeblur.sampling.state import BlockStats, ChainState
 from hpcdeblur.sampling.streams import stream
-from hpcdeblur.sampling.summary import Summary, Tally
 from hpcdeblur.sampling.target import Patch, Target
 from hpcdeblur.sampling.tiling import Geometry, Index, colour, geometry
-from hpcdeblur.sampling.update import draw_window, relax_window
-from hpcdeblur.solvers.cg import SolveInfo, inner
 
 
 class Halo(NamedTuple):
@@ -43,10 +37,10 @@ class Block:
     index: Index
     patch: Patch
     scene: Array
+    #: The rest of its state. See `BlockUpdate.hidden_shapes`.
+    hidden: dict[str, Array]
     moments: Moments | None
     sweeps: int = 0
-    #: The rest of the state under the edge prior. See `hpcdeblur.sampling.edge`.
-    momenta: Array | None = None
     #: Called with the block, the draw's number and its deviation on the block's pixels.
     on_draw: Callable[["Block", int, Array], None] | None = None
     inbox: list[Halo] = field(default_factory=list)
@@ -74,49 +68,41 @@ class Block:
 
 
 def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block:
-    """Chain 0 starts at the reference, and the others at levels on either side of it."""
-    shape = patch.operator.blur.shape
-    if target.noiseless:
-        # Each block solves for its window, so the guess matters only in the halos.
-        weights = patch.operator.data_weights
-        known = np.ones_like(patch.data, bool) if weights is None else weights > 0
-        level = patch.data[known].mean() if known.any() else 0.0
-        guess = patch.operator.blur.extend(np.where(known, patch.data, level))
-        return Block(target, chain, index, patch, guess, None)
-    level = (-1) ** chain * min(chain, 2) / target.ratio**0.5
-    moments = Moments.empty(extent(target.tiling.pixels(index)))
-    scene = np.full(shape, level, np.float32)
-    momenta = first_momenta(patch) if target.components else None
-    return Block(target, chain, index, patch, scene, moments, momenta=momenta)
+    scene = target.update.init(patch, chain)
+    shapes = target.update.hidden_shapes(patch.operator.blur.shape)
+    hidden = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    moments = None if target.noiseless else Moments.empty(extent(target.tiling.pixels(index)))
+    return Block(target, chain, index, patch, scene, hidden, moments)
 
 
-def advance(block: Block, summary: Summary) -> tuple[Tally, dict[Index, Halo]]:
+def advance(block: Block, state: ChainState) -> tuple[BlockStats, dict[Index, Halo]]:
     """Do the block's next update, once its inbox holds every neighbour's latest one.
 
-    ``summary`` must be that of the last sweep if precisions are redrawn, and may be older if not.
+    ``state`` must be that of the last sweep if precisions are redrawn, and may be older if not.
     """
-    settle(block, summary)
+    settle(block, state)
     _read_inbox(block, block.sweeps + 1)
-    tally = _update(block, summary)
+    rng = stream(block.target.seed, block.chain, block.sweeps, *block.index)
+    stats = block.target.update.step(rng, block, state)
     halos = {
         other: Halo(block.sweeps, colour(block.index), there, block.scene[here].copy())
         for other, (here, there) in block.geometry.routes.items()
     }
     block.sweeps += 1
     block.is_settled = False
-    return tally, halos
+    return stats, halos
 
 
-def settle(block: Block, summary: Summary) -> None:
+def settle(block: Block, state: ChainState) -> None:
     """Finish the last sweep: take in the later colours' halos, and record the draw."""
     if not block.is_settled:
         _read_inbox(block, block.sweeps)
         _record(block, block.sweeps - 1)
         if block.target.redraws_precisions:
-            block.scene *= summary.stretch
+            block.scene *= state.stretch
         block.is_settled = True
     if block.moments is not None:
-        block.moments.choose(summary.sweeps, summary.best_sweep)
+        block.moments.choose(state.sweeps, state.best_sweep)
 
 
 def _read_inbox(block: Block, before_sweep: int) -> None:
@@ -125,56 +111,6 @@ def _read_inbox(block: Block, before_sweep: int) -> None:
     while block.inbox and block.inbox[0].sweep < before_sweep:
         halo = block.inbox.pop(0)
         block.scene[halo.region] = halo.values
-
-
-def _update(block: Block, summary: Summary) -> Tally:
-    target, patch, window = block.target, block.patch, block.geometry.window
-    precisions = summary.noise_precision, summary.prior_precision
-    if target.noiseless and target.components and block.sweeps >= SMOOTH_SWEEPS:
-        info, energy = sharpen_window(target.mixture, patch, block.scene, window)
-        return Tally(info, *precisions, step_energy=energy)
-    if target.noiseless:
-        info, energy = relax_window(patch.operator, block.scene, window, patch.data, target.ratio)
-        return Tally(info, *precisions, step_energy=energy)
-    rng = stream(target.seed, block.chain, block.sweeps, *block.index)
-    if patch.spectral is not None:
-        block.scene, misfit, noise, prior = patch.spectral.draw(rng)
-        return Tally(SolveInfo(0, True), noise, prior, Quadratic(misfit))
-    operator = replace(patch.operator, noise_precision=precisions[0], prior_precision=precisions[1])
-    if block.momenta is not None:
-        info = draw_edges(rng, target.mixture, patch, block.scene, block.momenta, window)
-    else:
-        data = None if target.is_gaussian else patch.data
-        info = draw_window(rng, operator, block.scene, window, data, patch.offsets, target.ratio)
-    return Tally(info, *precisions, *_sums(block, operator))
-
-
-def _sums(block: Block, operator: PrecisionOperator) -> tuple[Quadratic, Quadratic]:
-    """The block's share of the misfit and, if precisions are redrawn, of the roughness."""
-    redraws = block.target.redraws_precisions
-
-    def distance(goal: Array, values: Array, weights: Array | None, own: Region) -> Quadratic:
-        gap, values = values[own] - goal[own], values[own]
-        weighted = gap if weights is None else gap * weights[own]
-        if not redraws:
-            return Quadratic(inner(gap, weighted))
-        total, cross = inner(gap, weighted), inner(values, weighted)
-        square = inner(values, values if weights is None else values * weights[own])
-        return Quadratic(total - 2 * cross + square, cross - square, square)
-
-    blur, prior = operator.blur, operator.prior
-    image = blur.forward(block.scene)
-    misfit = distance(block.patch.data, image, operator.data_weights, block.geometry.summed[0])
-    if not redraws or block.patch.offsets is None:
-        return misfit, Quadratic()
-    vertical, horizontal = map(
-        distance,
-        block.patch.offsets,
-        prior.increments(block.scene),
-        prior.weights or (None, None),
-        block.geometry.summed[1:],
-    )
-    return misfit, Quadratic(*(a + b for a, b in zip(vertical, horizontal, strict=True)))
 
 
 def _record(block: Block, sweep: int) -> None:

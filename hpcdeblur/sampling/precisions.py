@@ -23,7 +23,7 @@ class Quadratic(NamedTuple):
         return np.maximum(self.constant + stretch * (2 * self.cross + stretch * self.square), 0)
 
 
-class Counts(NamedTuple):
+class Dimensions(NamedTuple):
     """Observed pixels, the rank of ``L``, and the pixels of the scene."""
 
     observed: int
@@ -32,7 +32,11 @@ class Counts(NamedTuple):
 
 
 def draw_precisions(
-    rng: np.random.Generator, misfit: Quadratic, roughness: Quadratic, counts: Counts, ratio: float
+    rng: np.random.Generator,
+    misfit: Quadratic,
+    roughness: Quadratic,
+    dimensions: Dimensions,
+    ratio: float,
 ) -> tuple[float, float, float]:
     """Draw λ, δ and a stretch ``s`` of the scene's deviation from its reference.
 
@@ -44,7 +48,7 @@ def draw_precisions(
     Gibbs moves it in tiny steps. Stretching the deviation, with both precisions integrated out, is
     the group move of Liu and Sabatti (2000). It leaves the posterior unchanged and frees δ.
     """
-    shapes = counts.observed / 2 + 1, counts.rank / 2 + 1
+    shapes = dimensions.observed / 2 + 1, dimensions.rank / 2 + 1
 
     def rates(stretch: Array | float) -> tuple[Array, Array]:
         return (
@@ -54,7 +58,9 @@ def draw_precisions(
 
     def log_density(log_stretch: Array) -> Array:
         noise, prior = rates(np.exp(log_stretch))
-        return counts.unknown * log_stretch - shapes[0] * np.log(noise) - shapes[1] * np.log(prior)
+        return (
+            dimensions.unknown * log_stretch - shapes[0] * np.log(noise) - shapes[1] * np.log(prior)
+        )
 
     stretch = float(np.exp(np.interp(rng.random(), *quantiles(log_density, -8, 8))))
     noise, prior = (rng.gamma(a) / b for a, b in zip(shapes, rates(stretch), strict=True))

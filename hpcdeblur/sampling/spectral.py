@@ -1,16 +1,35 @@
 """Independent draws in the basis that diagonalises a periodic or mirrored posterior."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.normals import normal
 from hpcdeblur.model.types import Array
-from hpcdeblur.sampling.precisions import HYPERPRIOR_RATE
+from hpcdeblur.sampling.block import Block
+from hpcdeblur.sampling.precisions import HYPERPRIOR_RATE, Quadratic
+from hpcdeblur.sampling.state import BlockStats, ChainState
 from hpcdeblur.sampling.streams import quantiles
-from hpcdeblur.solvers.cg import inner
+from hpcdeblur.sampling.target import Patch
+from hpcdeblur.sampling.update import BlockUpdate
+from hpcdeblur.solvers.cg import SolveInfo, inner
 from hpcdeblur.solvers.spectral import spectrum
+
+
+class SpectralDraw(BlockUpdate):
+    """The update of a lone block whose posterior a transform diagonalises."""
+
+    is_marginal = True
+
+    def prepare(self, patch: Patch, reference: Array) -> Patch:
+        blur, ratio, infer = patch.operator.blur, self.target.ratio, self.target.infer_precisions
+        return replace(patch, prepared=SpectralSampler(blur, reference, patch.data, ratio, infer))
+
+    def step(self, rng: np.random.Generator, block: Block, state: ChainState) -> BlockStats:
+        block.scene, misfit, noise, prior = block.patch.prepared.draw(rng)
+        return BlockStats(SolveInfo(0, True), noise, prior, Quadratic(misfit))
 
 
 class SpectralSampler:

@@ -6,70 +6,63 @@ from a float64 reference, so that a large background costs it no digits.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.mixture import Mixture
 from hpcdeblur.model.precision import PrecisionOperator
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.regions import within
-from hpcdeblur.model.types import Array, Sliceable
-from hpcdeblur.sampling.precisions import Counts
-from hpcdeblur.sampling.spectral import SpectralSampler
+from hpcdeblur.model.types import Array, Maps, Sliceable
+from hpcdeblur.sampling.precisions import Dimensions
 from hpcdeblur.sampling.tiling import Index, Tiling
-from hpcdeblur.solvers.spectral import is_diagonal
+from hpcdeblur.sampling.update import BlockUpdate
+
+if TYPE_CHECKING:
+    from hpcdeblur.sampling.prior import Prior
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Target:
-    """The posterior, and how it is explored. A ``noiseless`` chain converges to the mean."""
+    """The posterior, and how it is explored. A ``noiseless`` chain converges to the reference."""
 
     tiling: Tiling
     noise_sd: float
-    prior_precision: float
+    prior: "Prior"
     observed: int
     seed: int = 0
     burn_in: int = 0
     infer_precisions: bool = False
-    #: Whether some data or increments have weights of their own.
-    weighted: bool = False
+    #: Whether some pixels are missing, or have an SD of their own.
+    has_data_weights: bool = False
     noiseless: bool = False
-    #: How many Gaussians the edge prior mixes, or 0 for a Gaussian prior.
-    components: int = 0
-    #: Pixels on strong edges, to be traced beside the usual probes.
-    edge_pixels: tuple[Index, ...] = ()
+
+    @cached_property
+    def update(self) -> BlockUpdate:
+        return self.prior.solve(self) if self.noiseless else self.prior.update(self)
 
     @property
     def ratio(self) -> float:
-        return self.prior_precision * self.noise_sd**2
+        return self.prior.precision * self.noise_sd**2
 
     @property
     def is_gaussian(self) -> bool:
         """If so, the reference is the mean, and the deviation has mean zero."""
-        return not (self.infer_precisions or self.components)
-
-    @cached_property
-    def mixture(self) -> Mixture:
-        return Mixture(self.ratio, self.components)
-
-    @cached_property
-    def is_spectral(self) -> bool:
-        is_plain = not (self.weighted or self.noiseless or self.components)
-        return is_plain and is_diagonal(self.tiling.blur)
+        return self.prior.is_gaussian and not self.infer_precisions
 
     @property
     def redraws_precisions(self) -> bool:
         """Whether each sweep must wait for sums over the whole of the one before."""
-        return self.infer_precisions and not self.is_spectral
+        return self.infer_precisions and not self.update.is_marginal
 
     @property
-    def counts(self) -> Counts:
+    def dimensions(self) -> Dimensions:
         blur = self.tiling.blur
         rank = Laplacian(blur.boundary).rank(blur.shape)
-        return Counts(self.observed, rank, math.prod(blur.shape))
+        return Dimensions(self.observed, rank, math.prod(blur.shape))
 
     @cached_property
     def probes(self) -> dict[str, Index]:
@@ -89,17 +82,7 @@ class Target:
         if len(self.tiling.blocks) > 1:
             seams = (row, inside[1]), (inside[0], column), (row, column)
             probes |= {f"pixel seam {n}": pixel for n, pixel in enumerate(seams, 1)}
-        return probes | {f"pixel edge {n}": pixel for n, pixel in enumerate(self.edge_pixels, 1)}
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """Whole images, in the user's units, of which a block reads only its own part."""
-
-    data: Sliceable
-    noise_map: Sliceable | None = None
-    prior_weights: Sequence[Sliceable] | None = None
-    reference: Sliceable | None = None
+        return probes | self.prior.probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,46 +92,35 @@ class Patch:
     operator: PrecisionOperator
     #: The data less the blurred reference.
     data: Array
-    #: Minus the reference's increments. None where they and the data's pull cancel.
-    offsets: list[Array] | None = None
     #: The reference on the block's pixels of the result, in the user's units.
     reference: Array | None = None
-    spectral: SpectralSampler | None = None
+    #: Whatever `BlockUpdate.prepare` has worked out for itself.
+    prepared: Any = None
 
 
-def load_patch(target: Target, index: Index, inputs: Inputs) -> Patch:
-    tiling, unit = target.tiling, target.noise_sd
-    blur, region = tiling.patch_blur(index), tiling.data(index)
-    data = np.divide(inputs.data[region], unit, dtype=np.float64)
+def load_patch(
+    target: Target,
+    index: Index,
+    likelihood: Likelihood,
+    prior_maps: Maps,
+    reference: Sliceable | None = None,
+) -> Patch:
+    """Read a block's own part of whole images, which are in the user's units."""
+    tiling, unit, blur = target.tiling, target.noise_sd, target.tiling.patch_blur(index)
+    data, weights = likelihood.read(tiling.data(index))
     missing = np.isnan(data)
-    weights = None
-    if inputs.noise_map is not None or missing.any():
-        sd = unit if inputs.noise_map is None else np.where(missing, unit, inputs.noise_map[region])
-        weights = np.where(missing, 0, np.square(unit / sd)).astype(np.float32)
-        data[missing] = 0
-    prior = Laplacian(blur.boundary, _prior_weights(tiling, index, inputs.prior_weights))
-    operator = PrecisionOperator(blur, prior, 1.0, target.ratio, weights)
-    if inputs.reference is None:
-        return Patch(operator, data)
-
-    reference = np.asarray(inputs.reference[tiling.patch(index)], np.float64)
-    scaled = reference / unit
-    residual = np.where(missing, 0, data - blur.forward(scaled)).astype(np.float32)
-    offsets = spectral = None
-    if target.is_spectral:
-        spectral = SpectralSampler(blur, scaled, residual, target.ratio, target.infer_precisions)
-    elif not target.is_gaussian:
-        offsets = [-values.astype(np.float32) for values in prior.increments(scaled)]
-    visible = reference[within(tiling.visible(index), tiling.patch(index))].copy()
-    return Patch(operator, residual, offsets, visible, spectral)
-
-
-def _prior_weights(
-    tiling: Tiling, index: Index, weights: Sequence[Sliceable] | None
-) -> list[Array] | None:
-    if weights is None:
-        return None
-    if len(tiling.blocks) == 1:
-        return [np.asarray(values[:, :], np.float32) for values in weights]
-    regions = tiling.stencils(index, (2, 1)), tiling.stencils(index, (1, 2))
-    return [np.asarray(w[region], np.float32) for w, region in zip(weights, regions, strict=True)]
+    data /= unit
+    data[missing] = 0
+    maps = {
+        name: np.asarray(values[..., *tiling.part(index, values.shape)], np.float32)
+        for name, values in prior_maps.items()
+    }
+    prior = target.prior.operator(blur, maps)
+    patch = Patch(PrecisionOperator(blur, prior, 1.0, target.ratio, weights), data)
+    if reference is None:
+        return patch
+    scene = np.asarray(reference[tiling.patch(index)], np.float64)
+    visible = scene[within(tiling.visible(index), tiling.patch(index))].copy()
+    scene = scene / unit
+    residual = np.where(missing, 0, data - blur.forward(scene)).astype(np.float32)
+    return target.update.prepare(replace(patch, data=residual, reference=visible), scene)

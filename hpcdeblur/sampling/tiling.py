@@ -7,18 +7,19 @@ scene's coordinates.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import extent, grow, intersect, whole, within
+from hpcdeblur.model.regions import enlarge, extent, grow, intersect, whole, within
 from hpcdeblur.model.types import Region, Shape
 
 Index = tuple[int, int]
 
 _LARGEST_BLOCK = 1024
+_FIT_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Tiling:
     blur: Blur
     size: Shape
     overlap: Shape
+    #: How far the prior couples pixels.
+    prior_reach: int = 1
 
     @cached_property
     def counts(self) -> Shape:
@@ -45,7 +48,8 @@ class Tiling:
 
     @property
     def halo(self) -> Shape:
-        return self.blur.kernel.reach
+        rows, columns = (max(n, self.prior_reach) for n in self.blur.kernel.reach)
+        return rows, columns
 
     def neighbours(self, index: Index) -> list[Index]:
         rows, columns = (
@@ -75,23 +79,25 @@ class Tiling:
 
     def data(self, index: Index) -> Region:
         """The pixels of the image that see nothing but the patch."""
-        return self.stencils(index, self.blur.kernel.shape)
+        return self.part(index, self.blur.data_shape)
+
+    def part(self, index: Index, shape: tuple[int, ...]) -> Region:
+        """Of an array of stencils on the scene, those that lie inside the patch."""
+        return enlarge(self.patch(index), self.blur.shape, shape)
+
+    def chunk(self, index: Index, shape: tuple[int, ...]) -> Region:
+        """Of an array about the scene's size, the chunks of ``size`` that this block writes."""
+        rows, columns = (
+            slice(i * size, n if i + 1 == count else (i + 1) * size)
+            for i, size, count, n in zip(index, self.size, self.counts, shape[-2:], strict=True)
+        )
+        return rows, columns
 
     def patch_blur(self, index: Index) -> Blur:
         return Blur(self.blur.kernel, extent(self.data(index)), self.blur.boundary)
 
-    def stencils(self, index: Index, footprint: Shape) -> Region:
-        """The first pixels of the stencils of this shape that fit inside the patch."""
-        patch = self.patch(index)
-        if not self.blur.boundary.is_open:
-            return patch
-        rows, columns = (
-            slice(p.start, p.stop - n + 1) for p, n in zip(patch, footprint, strict=True)
-        )
-        return rows, columns
-
     def last_to_touch(self, index: Index, footprint: Shape) -> Region:
-        """Which of the patch's `stencils` no later block of the same sweep changes.
+        """Which of the patch's stencils of this footprint no later block of the same sweep changes.
 
         Sums over these, one from each block, cover the finished draw exactly once.
         """
@@ -106,7 +112,7 @@ class Tiling:
             else:
                 is_last = i + 1 == self.counts[axis]
                 parts.append(slice(start + after if i else 0, stop if is_last else stop - before))
-        stencils = self.stencils(index, footprint)
+        stencils = enlarge(self.patch(index), footprint, (1, 1))
         return within(intersect((parts[0], parts[1]), stencils), stencils)
 
     def _edge(self, axis: int, i: int) -> int:
@@ -154,7 +160,7 @@ def widen(tiling: Tiling, overlap: Shape) -> Tiling:
             tiling.counts, tiling.overlap, overlap, tiling.size, tiling.halo, strict=True
         )
     )
-    return Tiling(tiling.blur, tiling.size, (rows, columns))
+    return replace(tiling, overlap=(rows, columns))
 
 
 def is_thin(tiling: Tiling, needed: Shape) -> bool:
@@ -167,13 +173,16 @@ def is_thin(tiling: Tiling, needed: Shape) -> bool:
     )
 
 
-def plan_tiling(blur: Blur, block_size: int | None = None, overlap: int | None = None) -> Tiling:
+def plan_tiling(
+    blur: Blur, block_size: int | None = None, overlap: int | None = None, prior_reach: int = 1
+) -> Tiling:
     """Blocks of nearly equal size, as close to the request as the PSF allows."""
+    single = Tiling(blur, blur.data_shape, (0, 0), prior_reach)
     if not blur.boundary.is_open:
         # These rules tie distant parts of the border together, and transforms solve them whole.
-        return Tiling(blur, blur.data_shape, (0, 0))
+        return single
     sizes, overlaps = [], []
-    for axis, (length, halo) in enumerate(zip(blur.data_shape, blur.kernel.reach, strict=True)):
+    for axis, (length, halo) in enumerate(zip(blur.data_shape, single.halo, strict=True)):
         # Windows of one colour must be a halo apart, or they are not independent.
         least = halo + 2 * (overlap or 0)
         if block_size is not None and block_size < min(least, length):
@@ -188,7 +197,13 @@ def plan_tiling(blur: Blur, block_size: int | None = None, overlap: int | None =
         count = max(1, min(round(length / wanted), length // min(wanted, halo + 2 * margin)))
         sizes.append(math.ceil(length / count))
         overlaps.append(0 if count == 1 else min(margin, (sizes[-1] - halo) // 2))
-    return Tiling(blur, (sizes[0], sizes[1]), (overlaps[0], overlaps[1]))
+    return Tiling(blur, (sizes[0], sizes[1]), (overlaps[0], overlaps[1]), prior_reach)
+
+
+def fit_tiling(blur: Blur, margin: int = 0) -> Tiling:
+    """The tiles on which maps are fitted. Each is a problem of its own, so any margin will do."""
+    tiling = plan_tiling(blur, max(_FIT_SIDE, 4 * max(blur.kernel.reach)), 0)
+    return replace(tiling, overlap=(margin, margin))
 
 
 def _default_size(blur: Blur, axis: int) -> int:

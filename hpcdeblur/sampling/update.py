@@ -1,91 +1,47 @@
-"""The block update: redraw a window of the scene from its exact conditional law."""
+"""What a block does in a sweep. The sampler, checkpoints and memory checks ask only this."""
 
-import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.normals import weighted_normal
-from hpcdeblur.model.precision import PrecisionOperator
-from hpcdeblur.model.regions import extent, grow, surround, whole
-from hpcdeblur.model.types import Array, Region
-from hpcdeblur.sampling.reach import overlap_for_mean
-from hpcdeblur.solvers.cg import SolveInfo, inner
-from hpcdeblur.solvers.solve import solve
+from hpcdeblur.model.types import Array, Shape
 
-#: An error ``√(eᵀ H e)`` this small in the mean is not worth a solve.
-_NEGLIGIBLE = 5e-5
+if TYPE_CHECKING:
+    from hpcdeblur.sampling.block import Block
+    from hpcdeblur.sampling.state import BlockStats, ChainState
+    from hpcdeblur.sampling.target import Patch, Target
 
 
-def draw_window(
-    rng: np.random.Generator,
-    operator: PrecisionOperator,
-    scene: Array,
-    window: Region,
-    data: Array | None,
-    offsets: list[Array] | None,
-    anchor: float,
-) -> SolveInfo:
-    """Replace ``scene[window]`` by a draw, given the rest of the scene.
+class BlockUpdate(ABC):
+    """A move on one block's window. It keeps no state of its own: that is all in the block."""
 
-    The target is ``exp(−λ/2 ‖A x − data‖² − δ/2 ‖D x − offsets‖²)``, with the posterior's weights
-    in the norms. None stands for zeros.
+    #: What it keeps for each pixel of each patch beside the scene, and what it needs for a moment
+    #: for the patch in hand beside the solver's own workspace.
+    bytes_per_pixel: ClassVar[int] = 0
+    workspace_bytes: ClassVar[int] = 0
+    #: Whether it draws any precisions itself, with the scene integrated out.
+    is_marginal: ClassVar[bool] = False
 
-    Notes
-    -----
-    Perturb the data and the offsets with their own noise, and the least-squares solution is an
-    exact draw. Every datum and every increment that touches the window gets a normal, those that
-    cross its border included.
-    """
-    scene[window] = 0
-    image = weighted_normal(
-        rng, operator.blur.data_shape, operator.noise_precision, operator.data_weights
-    )
-    if data is not None:
-        image += data
-    _subtract_halo(image, operator.blur, scene, window)
-    rhs = operator.pull_back(image)
-    operator.prior.add_perturbation(rng, scene, window, operator.prior_precision, rhs)
-    if offsets is not None:
-        operator.prior.add_weighted(
-            [part.copy() for part in offsets], operator.prior_precision, rhs
-        )
-    scene[window], info = solve(operator, rhs[window], window, anchor=anchor)
-    return info
+    def __init__(self, target: "Target") -> None:
+        self.target = target
 
+    def prepare(self, patch: "Patch", reference: Array) -> "Patch":
+        """Add to a patch, which all chains share, whatever follows from its reference scene."""
+        return patch
 
-def relax_window(
-    operator: PrecisionOperator, scene: Array, window: Region, data: Array, anchor: float
-) -> tuple[SolveInfo, float]:
-    """The same without noise: move the window to its conditional mean.
+    def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
+        """The float32 arrays, by name, that a block with this patch has beside its scene.
 
-    The residual is formed in the scene's precision, so repeating this refines a float64 scene
-    beyond the accuracy of one solve. Also returns ``sᵀ H s`` for the step ``s``.
-    """
-    rhs = -operator.gradient(scene, data)[window]
-    tolerance = _NEGLIGIBLE / rhs.size**0.5
-    # Under a long reach the neighbours soon undo much of a step, so a rough one does as well.
-    kernel, has_neighbours = operator.blur.kernel, extent(window) != scene.shape
-    is_long = has_neighbours and max(overlap_for_mean(kernel, anchor)) > 2 * max(*kernel.shape, 16)
-    relative = 0.05 if is_long else 2e-3
-    step, info = solve(operator, rhs, window, tolerance=tolerance, relative=relative, anchor=anchor)
-    scene[window] += step
-    return info, abs(inner(rhs, step))
+        They start as zeros, are saved with every checkpoint, and are never sent to neighbours.
+        """
+        return {}
 
+    def init(self, patch: "Patch", chain: int) -> Array:
+        """The first scene. Chain 0 starts at the reference, and others at levels on either side."""
+        level = (-1) ** chain * min(chain, 2) / self.target.ratio**0.5
+        return np.full(patch.operator.blur.shape, level, np.float32)
 
-def _subtract_halo(image: Array, blur: Blur, scene: Array, window: Region) -> None:
-    """Subtract the blur of a scene that is zero in the window, where that blur is not zero."""
-    if extent(window) == scene.shape:
-        return
-    rows, columns = (k - 1 for k in blur.kernel.shape)
-    dark = (
-        slice(window[0].start, window[0].stop - rows),
-        slice(window[1].start, window[1].stop - columns),
-    )
-    bands = surround(whole(image.shape), dark)
-    # Thin transforms are quicker than a whole one only if they leave out enough.
-    if sum(math.prod(extent(grow(band, (rows, columns)))) for band in bands) > image.size:
-        bands = [whole(image.shape)]
-    for band in bands:
-        source = scene[band[0].start : band[0].stop + rows, band[1].start : band[1].stop + columns]
-        image[band] -= Blur(blur.kernel, extent(band)).forward(source)
+    @abstractmethod
+    def step(self, rng: np.random.Generator, block: "Block", state: "ChainState") -> "BlockStats":
+        """Change the window of ``block.scene``, and ``block.hidden``."""

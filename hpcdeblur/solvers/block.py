@@ -9,9 +9,9 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Region
+from hpcdeblur.solvers.boundary_factors import Span
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients, inner
-from hpcdeblur.solvers.holes import hole_correction
-from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.coarse_grid import coarse_correction
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver
@@ -57,12 +57,12 @@ def solve_block(
     goal, relative = caution * tolerance * math.sqrt(rhs.size), caution * relative
     # The coarse correction is approximate anyway, so a moving ratio need rebuild it only rarely.
     rough = anchor * 2.0 ** round(math.log2(ratio / anchor))
-    holes = hole_correction(blur, operator.data_weights, window, typical, rough)
+    coarse = coarse_correction(blur, operator.data_weights, window, typical, rough)
     if blur.boundary.basis:
-        solution, info = _solve_in_basis(scaled, residual, ratio, holes, goal, relative)
+        solution, info = _solve_in_basis(scaled, residual, ratio, coarse, goal, relative)
     else:
         solver = WindowSolver(Stencil(blur.kernel, _spans(operator, window), ratio, dtype), near)
-        solution, info = _solve_by_passes(scaled, window, residual, solver, holes, goal, relative)
+        solution, info = _solve_by_passes(scaled, window, residual, solver, coarse, goal, relative)
     if unit != 1:
         solution /= unit
     return solution, info
@@ -72,7 +72,7 @@ def _solve_in_basis(
     operator: PrecisionOperator[Laplacian],
     rhs: Array,
     ratio: float,
-    holes: Operator | None,
+    coarse: Operator | None,
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
@@ -81,7 +81,7 @@ def _solve_in_basis(
     eigenvalues = basis.eigenvalues(1.0, ratio).astype(rhs.dtype)
     if operator.is_stationary and is_diagonal(blur):
         return basis.solve(rhs, eigenvalues), SolveInfo(1, True)
-    precondition = _sum(lambda residual: basis.solve(residual, eigenvalues), holes)
+    precondition = _sum(lambda residual: basis.solve(residual, eigenvalues), coarse)
     return _iterate(operator.apply, rhs, precondition, goal, relative)
 
 
@@ -90,7 +90,7 @@ def _solve_by_passes(
     window: Region,
     rhs: Array,
     solver: WindowSolver,
-    holes: Operator | None,
+    coarse: Operator | None,
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
@@ -102,14 +102,14 @@ def _solve_by_passes(
     weights = operator.prior.weights
     if weights is not None and solver.stencil.ratio > 10 * weights[0].min(initial=1):
         # Edges then slow the iteration more than the sides do, and a pass cannot repay its cost.
-        return _iterate(apply, rhs, _sum(solver.circulant, holes), goal, relative)
+        return _iterate(apply, rhs, _sum(solver.circulant, coarse), goal, relative)
     error = solver.error(rhs) if relative else math.sqrt(rhs.size)
     if relative and operator.is_stationary and error < goal:
         return np.zeros_like(rhs), SolveInfo(0, True)
     enough = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
     # Plain passes cost half as much as preconditioned iterations, and one is often enough.
-    is_close = holes is None and operator.prior.weights is None and not solver.is_small
+    is_close = coarse is None and operator.prior.weights is None and not solver.is_small
     while is_close and passes < _MAX_PASSES:
         left = residual.copy()
         step = solver.reduce(left)
@@ -131,11 +131,11 @@ def _solve_by_passes(
             return solution, SolveInfo(passes, True)
         if error > previous / 8:
             break
-    step, info = _iterate(apply, residual, _sum(solver.precondition, holes), goal, relative)
+    step, info = _iterate(apply, residual, _sum(solver.precondition, coarse), goal, relative)
     if not info.converged:
         # Nothing proves the pass positive definite. The circulant solve is slow, but always is.
         passes += info.iterations
-        step, info = _iterate(apply, residual, _sum(solver.circulant, holes), goal, relative)
+        step, info = _iterate(apply, residual, _sum(solver.circulant, coarse), goal, relative)
     solution = step if solution is None else solution + step
     return solution, SolveInfo(passes + info.iterations, info.converged)
 

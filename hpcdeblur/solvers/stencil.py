@@ -10,7 +10,7 @@ from hpcdeblur.model.kernel import Kernel, cache_by_size, transfer
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import extent, grow, intersect, is_empty, surround, whole, within
 from hpcdeblur.model.types import Array, Region, Shape
-from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.boundary_factors import Span
 
 
 class Stencil:

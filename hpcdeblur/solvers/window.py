@@ -15,11 +15,11 @@ from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent, grow, surround, whole
 from hpcdeblur.model.types import Array, Region, Shape
-from hpcdeblur.solvers.pieces import CORNER_MODES, Corner, Span, Strip, corner, strip
+from hpcdeblur.solvers.boundary_factors import CORNER_MODES, Corner, Span, Strip, corner, strip
 from hpcdeblur.solvers.stencil import Stencil
 
 
-class _Piece(NamedTuple):
+class _Factor(NamedTuple):
     """A factor, and how to turn its region of the window so that it lies at the top left."""
 
     factor: Strip | Corner
@@ -43,22 +43,22 @@ class WindowSolver:
         self._inverse = 1 / stencil.response(self.torus)
         # A small window is one corner, and that alone solves it.
         self.is_small = max(self.shape) <= CORNER_MODES
-        self._pieces = corners = self._corners()
+        self._factors = corners = self._corners()
         if not self.is_small:
-            self._pieces = [*corners, *self._strips(0), *self._strips(1), *corners]
+            self._factors = [*corners, *self._strips(0), *self._strips(1), *corners]
 
     def reduce(self, residual: Array) -> Array:
         """One pass from the bulk outwards. Returns the step, and updates the residual in place."""
         step = self._bulk(residual)
-        self._frame(residual, step, self._pieces)
+        self._frame(residual, step, self._factors)
         return step
 
     def precondition(self, residual: Array) -> Array:
         """A pass inwards and back out, which is symmetric as conjugate gradients require."""
         if self.is_small:
-            return self._pieces[0].factor.solve(residual, self._excess)
+            return self._factors[0].factor.solve(residual, self._excess)
         residual, step = residual.copy(), np.zeros_like(residual)
-        self._frame(residual, step, self._pieces[::-1])
+        self._frame(residual, step, self._factors[::-1])
         step += self.reduce(residual)
         return step
 
@@ -105,17 +105,17 @@ class WindowSolver:
             residual[band] = values
         return step
 
-    def _frame(self, residual: Array, step: Array, pieces: list[_Piece]) -> None:
+    def _frame(self, residual: Array, step: Array, factors: list[_Factor]) -> None:
         excess = self._excess
-        for factor, region, mirror, transposed in pieces:
+        for factor, region, mirror, transposed in factors:
             part = residual[region][mirror]
             values = factor.solve(part.T, excess).T if transposed else factor.solve(part, excess)
             step[region] += values[mirror]
             near = self.stencil.near(region)
             residual[near] -= self.stencil.apply(values[mirror], region, near)
 
-    def _strips(self, axis: int) -> list[_Piece]:
-        pieces = []
+    def _strips(self, axis: int) -> list[_Factor]:
+        factors = []
         for part, direction in _ends(self.shape[axis], _strip_width(self.kernel.shape[axis])):
             mirror = _with_axis((slice(None), slice(None)), axis, direction)
             kernel = Kernel(self.kernel.values[mirror].swapaxes(0, axis))
@@ -123,11 +123,11 @@ class WindowSolver:
             period = fft.next_fast_len(self.torus[1 - axis], real=True)
             factor = strip(kernel, across, period, self._factor_ratio, self.stencil.dtype)
             region = _with_axis(whole(self.shape), axis, part)
-            pieces.append(_Piece(factor, region, mirror, axis == 1))
-        return pieces
+            factors.append(_Factor(factor, region, mirror, axis == 1))
+        return factors
 
-    def _corners(self) -> list[_Piece]:
-        pieces = []
+    def _corners(self) -> list[_Factor]:
+        factors = []
         height, width = self.shape if self.is_small else map(_corner_width, self.kernel.shape)
         for rows, down in _ends(self.shape[0], height):
             for columns, across in _ends(self.shape[1], width):
@@ -137,8 +137,8 @@ class WindowSolver:
                     _turned(self.stencil.spans[1], columns, across),
                 )
                 factor = corner(kernel, *spans, self._factor_ratio, self.stencil.dtype)
-                pieces.append(_Piece(factor, (rows, columns), (down, across)))
-        return pieces
+                factors.append(_Factor(factor, (rows, columns), (down, across)))
+        return factors
 
 
 def _energy(residual: Array, inverse: Array, torus: Shape) -> float:

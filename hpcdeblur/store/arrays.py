@@ -30,7 +30,7 @@ from hpcdeblur.store.records import (
 
 
 class StoredArray:
-    """Indexed by integers and plain slices. Each chunk must have one writer."""
+    """Indexed by integers, plain slices and a leading ellipsis. Each chunk must have one writer."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._metadata = path, read_metadata(path)
@@ -76,6 +76,8 @@ class StoredArray:
 
     def _files(self, key: Any) -> list[Path]:
         parts = key if isinstance(key, tuple) else (key,)
+        if parts[0] is Ellipsis:
+            parts = (slice(None),) * (len(self.shape) + 1 - len(parts)) + parts[1:]
         ranges = []
         parts += (slice(None),) * (len(self.shape) - len(parts))
         for part, length, chunk in zip(parts, self.shape, self._array.chunks, strict=True):

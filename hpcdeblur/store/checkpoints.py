@@ -10,7 +10,7 @@ import numpy as np
 from hpcdeblur.model.types import Array
 from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.moments import Moments
-from hpcdeblur.sampling.summary import Summary
+from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.history import checkpoint_folders, checkpoint_path
 from hpcdeblur.store.layout import Store
@@ -24,13 +24,13 @@ _SUMS = {"total": np.float64, "squares": np.float64, "best": np.float32}
 class Position:
     """Where the chains stand: all that the driver holds of them."""
 
-    summaries: list[Summary]
+    states: list[ChainState]
     #: Arrays of chains × sweeps, burn-in included.
     traces: dict[str, Array]
 
     @property
     def sweeps(self) -> int:
-        return self.summaries[0].sweeps
+        return self.states[0].sweeps
 
 
 def begin(store: Store, sweeps: int, keep: int) -> None:
@@ -45,13 +45,11 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
     shape, chunks = (settings.chains, *settings.shape), (1, *settings.block_size)
     for name, dtype in _SUMS.items():
         create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
-    if settings.components:
-        counts, patch = store.target.tiling.counts, StoredArray(folder / "state").shape[3:]
-        # Under the zero boundary, increments also start from the pixels just outside the scene.
-        chunk = 2, patch[0] + 1, patch[1] + 1
-        dimensions = "chain", "block_y", "block_x", "direction", "slope_y", "slope_x"
+    counts, largest = store.target.tiling.counts, StoredArray(folder / "state").shape[3:]
+    for name, chunk in store.target.update.hidden_shapes((largest[0], largest[1])).items():
+        dimensions = "chain", "block_y", "block_x", *(f"{name}_{n}" for n in range(len(chunk)))
         shape = settings.chains, *counts, *chunk
-        create_array(folder / "momenta", shape, (1, 1, 1, *chunk), np.float32, dimensions)
+        create_array(folder / name, shape, (1, 1, 1, *chunk), np.float32, dimensions)
 
 
 def _discard(folder: Path) -> None:
@@ -70,10 +68,8 @@ def save_blocks(store: Store, blocks: list[Block]) -> None:
         for name, array in sums.items():
             key = block.chain, *tiling.pixels(block.index)
             files += array.write(key, getattr(block.moments, name))
-        if block.momenta is not None:
-            files += StoredArray(folder / "momenta").write_padded(
-                (block.chain, *block.index), block.momenta
-            )
+        for name, values in block.hidden.items():
+            files += StoredArray(folder / name).write_padded((block.chain, *block.index), values)
     flush(files)
 
 
@@ -88,15 +84,15 @@ def commit(store: Store, position: Position, **facts: Any) -> None:
         "sweeps": position.sweeps,
         "draws": max(position.sweeps - store.settings.burn_in, 0),
         "traces": list(position.traces),
-        "summaries": [asdict(summary) for summary in position.summaries],
+        "summaries": [asdict(state) for state in position.states],
     }
     write_record(folder, record | facts)
 
 
 def read_position(store: Store, record: dict[str, Any]) -> Position:
     values = StoredArray(checkpoint_path(store.root, record["sweeps"]) / "traces")[:]
-    summaries = [Summary(**summary) for summary in record["summaries"]]
-    return Position(summaries, dict(zip(record["traces"], values, strict=True)))
+    states = [ChainState(**state) for state in record["summaries"]]
+    return Position(states, dict(zip(record["traces"], values, strict=True)))
 
 
 def restore_block(store: Store, block: Block, sweeps: int) -> None:
@@ -106,7 +102,6 @@ def restore_block(store: Store, block: Block, sweeps: int) -> None:
     key = block.chain, *tiling.pixels(block.index)
     total, squares, best = (np.array(StoredArray(folder / name)[key]) for name in _SUMS)
     block.moments = Moments(total, squares, best)
-    if block.momenta is not None:
-        part = map(slice, block.momenta.shape)
-        block.momenta[:] = StoredArray(folder / "momenta")[block.chain, *block.index, *part]
+    for name, values in block.hidden.items():
+        values[:] = StoredArray(folder / name)[block.chain, *block.index, *map(slice, values.shape)]
     block.sweeps = sweeps

@@ -18,8 +18,13 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.types import Array, Shape, Sliceable
-from hpcdeblur.sampling.target import Inputs, Target
+from hpcdeblur.noise import NOISE_MODELS
+from hpcdeblur.noise.base import Images, Noise
+from hpcdeblur.priors import PRIORS
+from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.sampling.target import Target
 from hpcdeblur.sampling.tiling import Tiling
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.manifest import FORMAT_VERSION, Settings, read_manifest
@@ -34,7 +39,6 @@ from hpcdeblur.store.records import (
 )
 
 _INPUT_CHUNK = 512
-_WEIGHTS = "prior/vertical", "prior/horizontal"
 
 
 class Store:
@@ -43,7 +47,7 @@ class Store:
     def __init__(self, root: Path) -> None:
         self.manifest = read_manifest(root)
         self.root = root.absolute()
-        self.settings = Settings(**self.manifest["settings"])
+        self.settings = Settings.read(self.manifest)
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Store, (self.root,)
@@ -52,40 +56,52 @@ class Store:
         return StoredArray(self.root / name)
 
     @cached_property
-    def target(self) -> Target:
+    def prior(self) -> Prior:
         settings = self.settings
-        rows, columns = settings.shape
+        return PRIORS[settings.prior](settings.prior_precision, **settings.prior_record)
+
+    @cached_property
+    def noise(self) -> Noise:
+        settings = self.settings
+        return NOISE_MODELS[settings.noise_model](settings.noise_sd, **settings.noise_record)
+
+    @cached_property
+    def images(self) -> Images:
+        settings, (rows, columns) = self.settings, self.settings.shape
         blur = Blur(Kernel(self.array("psf")[:]), (rows, columns), BOUNDARIES[settings.boundary])
+        noise_map = self.array("noise_map") if settings.has_noise_map else None
+        maps = {name: self.array(f"noise/{name}") for name in self.noise.map_names}
+        return Images(self.array("input"), blur, noise_map, maps)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.noise.likelihood(self.images)
+
+    @cached_property
+    def prior_maps(self) -> dict[str, StoredArray]:
+        names = self.prior.map_shapes(self.likelihood.blur)
+        return {name: self.array(f"prior/{name}") for name in names}
+
+    @cached_property
+    def target(self) -> Target:
+        settings, likelihood = self.settings, self.likelihood
         (height, width), (down, across) = settings.block_size, settings.overlap
-        is_masked = settings.observed_pixels < rows * columns
+        is_masked = settings.observed_pixels < math.prod(settings.shape)
         return Target(
-            Tiling(blur, (height, width), (down, across)),
+            Tiling(likelihood.blur, (height, width), (down, across), self.prior.reach),
             settings.noise_sd,
-            settings.prior_precision,
+            self.prior,
             settings.observed_pixels,
             settings.seed,
             settings.burn_in,
             settings.infer_precisions,
-            weighted=is_masked or settings.has_noise_map or settings.prior == "adaptive",
-            components=settings.components,
-            edge_pixels=tuple((i, j) for i, j in settings.edge_pixels),
-        )
-
-    def inputs(self, with_reference: bool) -> Inputs:
-        weights = None
-        if self.settings.prior == "adaptive":
-            weights = [self.array(name) for name in _WEIGHTS]
-        return Inputs(
-            self.array("input"),
-            self.array("noise_map") if self.settings.has_noise_map else None,
-            weights,
-            self.reference if with_reference else None,
+            has_data_weights=is_masked or likelihood.noise_map is not None,
         )
 
     @cached_property
     def reference(self) -> Patches:
         """The scene from which the chain deviates: the mean, for the starting precisions."""
-        return Patches(self.root / "reference" / "scene", self.target.tiling.blur)
+        return Patches(self.root / "reference" / "scene", self.likelihood.blur)
 
     def has_reference(self) -> bool:
         try:
@@ -160,14 +176,6 @@ def copy_image(path: Path, image: Sliceable, axes: Sequence[str] = "yx") -> tupl
         files += array.write(band, values)
     flush(files)
     return finite, largest
-
-
-def write_weights(draft: Path, weights: Sequence[Sliceable]) -> list[StoredArray]:
-    """Store the adaptive prior's weights of the vertical and the horizontal increments."""
-    write_record(draft / "prior", {})
-    for name, values in zip(_WEIGHTS, weights, strict=True):
-        copy_image(draft / name, values, (f"{Path(name).name}_y", f"{Path(name).name}_x"))
-    return [StoredArray(draft / name) for name in _WEIGHTS]
 
 
 def finish_store(

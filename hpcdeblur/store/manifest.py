@@ -1,14 +1,17 @@
 """The root record of a store: its format version, and the settings that never change."""
 
 import json
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from hpcdeblur.errors import StoreError
 from hpcdeblur.store.records import METADATA, read_record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: Version 1 kept these of the prior's record among the settings, where users still find them.
+_PRIOR_SETTINGS: dict[str, Any] = {"edges": None, "components": 0, "edge_pixels": []}
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Settings:
     #: Which of the two above came from the data.
     estimated: list[str]
     infer_precisions: bool
-    prior: Literal["smooth", "adaptive", "edge"]
+    prior: str
     boundary: str
     chains: int
     burn_in: int
@@ -34,11 +37,23 @@ class Settings:
     overlap: list[int]
     observed_pixels: int
     has_noise_map: bool
-    #: Where the adaptive prior's weights came from: ``depa``, ``tv`` or ``file``.
-    edges: str | None = None
-    #: How many Gaussians the edge prior mixes, and the pixels on edges that are traced.
-    components: int = 0
-    edge_pixels: list[list[int]] = field(default_factory=list)
+    noise_model: str = "constant"
+    #: The other fields of the fitted prior and noise model.
+    prior_record: dict[str, Any] = field(default_factory=dict)
+    noise_record: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, manifest: dict[str, Any]) -> "Settings":
+        """From a manifest of any format version, which is left as it is."""
+        settings = dict(manifest["settings"])
+        if manifest["format_version"] == 1:
+            moved = {name: settings.pop(name, None) for name in _PRIOR_SETTINGS}
+            settings["prior_record"] = {name: value for name, value in moved.items() if value}
+        return cls(**settings)
+
+    def as_dict(self) -> dict[str, Any]:
+        kept = {name: self.prior_record.get(name, value) for name, value in _PRIOR_SETTINGS.items()}
+        return asdict(self) | deepcopy(kept)
 
     def kept(self, draws: int) -> int:
         """How many draws are kept, of all chains together, once each has made so many."""

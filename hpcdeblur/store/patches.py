@@ -18,7 +18,7 @@ class Patches:
     def __init__(self, path: Path, blur: Blur, chain: int = 0) -> None:
         self._array, self._chain = StoredArray(path), chain
         size, overlap = (tuple(self._array.attributes[name]) for name in ("block_size", "overlap"))
-        self.tiling = Tiling(blur, size, overlap)
+        self.tiling = Tiling(blur, size, overlap, self._array.attributes.get("prior_reach", 1))
         self.shape, self.dtype = blur.shape, self._array.dtype
 
     def __getitem__(self, region: Region, /) -> Array:
@@ -50,4 +50,5 @@ def create_patches(path: Path, tiling: Tiling, chains: int, dtype: DTypeLike) ->
         ("chain", "block_y", "block_x", "patch_y", "patch_x"),
         block_size=list(tiling.size),
         overlap=list(tiling.overlap),
+        prior_reach=tiling.prior_reach,
     )

@@ -6,7 +6,7 @@ from typing import Any
 from hpcdeblur.store.history import committed
 from hpcdeblur.store.job import ENDED, Job, Sighting, last_words, look_up
 from hpcdeblur.store.lock import is_locked
-from hpcdeblur.store.manifest import read_manifest
+from hpcdeblur.store.manifest import Settings, read_manifest
 from hpcdeblur.store.records import DamagedFile, read_record, write_record, writing
 
 _DIED = "The driver ended without warning. Continue with `hpcdeblur resume`."
@@ -49,7 +49,7 @@ def clear_stop(root: Path) -> None:
 
 def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
     """``by_writer`` says that the lock is the caller's own, and so no sign of a driver."""
-    settings = read_manifest(root)["settings"]
+    settings = Settings.read(read_manifest(root))
     # In this order, a driver that ends meanwhile is not taken for one that died.
     was_live = not by_writer and is_locked(root)
     control, checkpoint = read_control(root), next(iter(committed(root)), {})
@@ -75,9 +75,11 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         "samples_done": done,
         "samples_drawn": control.get("samples_drawn", done) if is_running else done,
         "samples_target": target,
-        "chains": settings["chains"],
-        "noise_sd": checkpoint.get("noise_sd", settings["noise_sd"]),
-        "prior_precision": checkpoint.get("prior_precision", settings["prior_precision"]),
+        "chains": settings.chains,
+        "prior": settings.prior,
+        "noise_model": settings.noise_model,
+        "noise_sd": checkpoint.get("noise_sd", settings.noise_sd),
+        "prior_precision": checkpoint.get("prior_precision", settings.prior_precision),
         "intervals": checkpoint.get("intervals"),
         "seconds_per_sweep": control.get("seconds_per_sweep"),
         "seconds_left": control.get("seconds_left") if is_running else None,

@@ -15,13 +15,13 @@ DATA, PSF = small_problem((23, 29))
 
 
 def after_each_batch(monkeypatch, action):
-    report = feed.Feed.report
+    report = feed.Feed.on_batch
 
-    def reported(self, now, *arguments):
-        report(self, now, *arguments)
-        action(self, now)
+    def reported(self, batch):
+        report(self, batch)
+        action(self, batch.now)
 
-    monkeypatch.setattr(feed.Feed, "report", reported)
+    monkeypatch.setattr(feed.Feed, "on_batch", reported)
 
 
 def figures(html):

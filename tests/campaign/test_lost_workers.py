@@ -16,9 +16,9 @@ from runs import COMMAND, assert_same_bits, wait_for
 import hpcdeblur
 from hpcdeblur.api.stop import stop
 from hpcdeblur.campaign import pools, tasks, worker
-from hpcdeblur.campaign.crew import Crew
+from hpcdeblur.campaign.group import WorkerGroup
 from hpcdeblur.errors import ClusterError, InputError
-from hpcdeblur.sampling.summary import first_summary
+from hpcdeblur.sampling.state import first_state
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.status import read_status
 
@@ -84,20 +84,20 @@ def test_abandoned_sweeps_are_forgotten_and_the_client_stays_connected(client, m
         if gate_is_shut:
             raise tasks.StateLost
 
-    def knows_the_crew(node):
-        return any(crew._name in str(key) for key in list(node.tasks))
+    def knows_the_group(node):
+        return any(group._name in str(key) for key in list(node.tasks))
 
     gate_is_shut = False
-    with Crew(client, sorted(client.nthreads()), store.target, 1, give_up) as crew:
-        crew.load(store, 0)
+    with WorkerGroup(client, sorted(client.nthreads()), store.target, 1, give_up) as group:
+        group.load(store, 0)
         gate_is_shut = True
         try:
             with pytest.raises(tasks.StateLost):
-                crew.sweep([first_summary(store.target, 0)], 3)
-            wait_for(lambda: not knows_the_crew(scheduler))
+                group.sweep([first_state(store.target, 0)], 3)
+            wait_for(lambda: not knows_the_group(scheduler))
         finally:
             gate.set()
-        wait_for(lambda: not any(knows_the_crew(w.state) for w in client.cluster.workers.values()))
+        wait_for(lambda: not any(knows_the_group(w.state) for w in client.cluster.workers.values()))
     assert client.submit(abs, -1).result() == 1
     assert client.scheduler_comm is connection
 

@@ -8,12 +8,13 @@ from runs import GIVEN, assert_same_bits
 from scipy import optimize, signal
 
 import hpcdeblur
-from hpcdeblur.calibration.contrast import survey_edges
 from hpcdeblur.calibration.precisions import Precisions
 from hpcdeblur.calibration.tiles import sample_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
+from hpcdeblur.priors.adaptive import Adaptive
+from hpcdeblur.priors.edge_survey import survey_edges
 
 PSF = gaussian(1.0) / gaussian(1.0).sum()
 SCENE = shapes(48, count=8)
@@ -30,8 +31,10 @@ def test_blocks_sample_the_dense_posterior_of_very_uneven_weights():
     data, psf = small_problem((14, 13))
     rng = np.random.default_rng(0)
     weights = [np.where(rng.random(shape) < 0.2, 1e-3, 1.0) for shape in ((16, 17), (17, 16))]
-    target = make_target(data, psf, 7, 1, weighted=True, burn_in=10)
-    chain = run_chain(target, data, 120, prior_weights=weights)
+    target = make_target(data, psf, 7, 1, prior=Adaptive(GIVEN["prior_precision"]), burn_in=10)
+    chain = run_chain(
+        target, data, 120, prior_maps={"vertical": weights[0], "horizontal": weights[1]}
+    )
     dense = DensePosterior(data, psf, NOISE_SD, GIVEN["prior_precision"], weights=weights)
     assert_exact(chain.mean, chain.draws, dense, batches=20)
 

@@ -35,8 +35,8 @@ def interrupt(store, options):
     """As a second Ctrl-C would, just after a checkpoint."""
     checkpoint = Driver._checkpoint
 
-    def save_then_leave(driver, crew, position):
-        seconds = checkpoint(driver, crew, position)
+    def save_then_leave(driver, group, position):
+        seconds = checkpoint(driver, group, position)
         if position.sweeps == options["burn_in"] + INTERRUPTED:
             raise KeyboardInterrupt
         return seconds

@@ -10,11 +10,12 @@ from scipy import special, stats
 
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.mixture import Mixture
-from hpcdeblur.sampling.mean import SMOOTH_SWEEPS, is_solved, mean_target
+from hpcdeblur.priors.edge import Edge
+from hpcdeblur.priors.edge_update import SMOOTH_SWEEPS
+from hpcdeblur.priors.mixture import Mixture
+from hpcdeblur.sampling.mean import mean_target
 from hpcdeblur.sampling.serial import run_sweeps
-from hpcdeblur.sampling.summary import first_summary
-from hpcdeblur.sampling.target import Inputs
+from hpcdeblur.sampling.state import first_state
 
 PSF, SHAPE, PRECISION = lopsided_psf((3, 2)), (8, 7), 12.0
 # Few and long, since a batch must outlast the slowest correlation.
@@ -88,7 +89,7 @@ def hamiltonian_draws(*problem):
 def gibbs_draws(boundary, uneven, block_size=None, overlap=None):
     """Batches × draws × the frame's pixels."""
     density = Density(boundary, uneven)
-    options = {"prior_precision": PRECISION, "components": 3, "burn_in": 100, "weighted": uneven}
+    options = {"prior": Edge(PRECISION, 3), "burn_in": 100, "has_data_weights": uneven}
     target = make_target(density.data, PSF, block_size, overlap, boundary, **options)
     assert len(target.tiling.blocks) == (4 if block_size else 1)
     # Any reference must do, so this one is not even close.
@@ -135,12 +136,12 @@ def test_the_check_notices_a_slightly_different_tail():
 
 def test_the_start_descends_the_stated_density():
     density = Density("extended", True)
-    options = {"prior_precision": PRECISION, "components": 3}
+    options = {"prior": Edge(PRECISION, 3)}
     target = mean_target(make_target(density.data, PSF, **options))
-    blocks = start(target, Inputs(density.data, density.noise_map))
-    summary, energies = first_summary(target, 0), []
-    while not is_solved(target, energies):
-        [(summary, _)] = run_sweeps(blocks, summary, 1)
+    blocks = start(target, density.data, noise_map=density.noise_map)
+    state, energies = first_state(target, 0), []
+    while not target.update.is_done(energies):
+        [(state, _)] = run_sweeps(blocks, state, 1)
         energies.append(density(NOISE_SD * blocks[0, 0].scene.reshape(1, -1))[0].item())
     assert np.all(np.diff(energies[SMOOTH_SWEEPS - 1 :]) < 1e-4)
     assert energies[-1] < energies[SMOOTH_SWEEPS - 1] - 10

@@ -15,6 +15,7 @@ from dense import DensePosterior, lopsided_psf
 from scipy import signal
 
 from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.priors.adaptive import Adaptive
 from hpcdeblur.sampling.tiling import Tiling
 
 SYMMETRIC_PSF = np.outer([1, 3, 1], [1, 2, 4, 2, 1]) / 50
@@ -93,8 +94,10 @@ def test_fixed_increment_weights():
     rng = np.random.default_rng(2)
     data, psf = small_problem()
     weights = [10 ** rng.uniform(-2, 0, shape) for shape in [(25, 24), (26, 23)]]
-    target = make_target(data, psf, 11, 3, burn_in=20, weighted=True)
-    chain = run_chain(target, data, 200, prior_weights=weights)
+    target = make_target(data, psf, 11, 3, burn_in=20, prior=Adaptive(PRIOR_PRECISION))
+    chain = run_chain(
+        target, data, 200, prior_maps={"vertical": weights[0], "horizontal": weights[1]}
+    )
     dense = DensePosterior(data, psf, NOISE_SD, PRIOR_PRECISION, weights=weights)
     assert_exact(chain.mean, chain.draws, dense)
 
@@ -116,7 +119,7 @@ def test_each_boundary_rule(boundary, shape, psf, masked, spectral):
     if masked:
         data[3:6, 2:7] = np.nan
     target = make_target(data, psf, boundary=boundary)
-    assert target.is_spectral == spectral
+    assert target.update.is_marginal == spectral
     chain = run_chain(target, data, 3000 if spectral else 400)
     dense = DensePosterior(data, psf, NOISE_SD, PRIOR_PRECISION, boundary)
     assert_exact(chain.mean, chain.draws, dense)

@@ -71,7 +71,7 @@ def test_inferred_precisions_follow_the_dense_marginal(boundary, block_size, mas
     if masked:
         data[rng.random(data.shape) < 0.05] = np.nan
     target = make_target(data, PSF, block_size, None, boundary, infer_precisions=True, burn_in=30)
-    chain = run_chain(target, data, 4000 if target.is_spectral else 1000, chain=1)
+    chain = run_chain(target, data, 4000 if target.update.is_marginal else 1000, chain=1)
     traces = chain.traces
     drawn = -2 * np.log(traces["noise_sd"]), np.log(traces["prior_precision"]), chain.draws[:, 7, 7]
     limit = stats.t.isf(FALSE_ALARM / 2, 24)

@@ -10,8 +10,8 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent, whole
+from hpcdeblur.solvers.boundary_factors import Span
 from hpcdeblur.solvers.cg import conjugate_gradients
-from hpcdeblur.solvers.pieces import Span
 from hpcdeblur.solvers.solve import TOLERANCE, solve
 from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver

@@ -5,7 +5,7 @@ from scipy import signal
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import extent
-from hpcdeblur.solvers.pieces import Span
+from hpcdeblur.solvers.boundary_factors import Span
 from hpcdeblur.solvers.stencil import Stencil
 
 

@@ -11,10 +11,8 @@ import numpy as np
 import psutil
 from distributed import Client
 
-from hpcdeblur.campaign.crew import Crew
+from hpcdeblur.campaign.callbacks import Batch, Callback
 from hpcdeblur.campaign.dashboard import page, thumbnails
-from hpcdeblur.campaign.progress import Snapshot
-from hpcdeblur.model.types import Array
 from hpcdeblur.store.layout import Store
 
 logger = logging.getLogger(__name__)
@@ -31,9 +29,9 @@ _TRACES = {
 _PRECISIONS = "noise_sd", "prior_precision"
 
 
-class Feed:
+class Feed(Callback):
     def __init__(self, client: Client, store: Store) -> None:
-        self._client, self._settings = client, store.settings
+        self._client, self._settings, self._saved = client, store.settings, 0
         self._timings: deque[tuple[int, float]] = deque(maxlen=_POINTS)
         self._pictured, self._picture_seconds, self._is_watched = -math.inf, 0.0, False
         node, host, port = client.run_on_scheduler(page.open_page, store.root.name)
@@ -47,10 +45,18 @@ class Feed:
     def announce(self, stage: str) -> None:
         self._post(stage=stage)
 
-    def report(
-        self, now: Snapshot, seconds: float, saved: int, traces: dict[str, Array], crew: Crew
-    ) -> None:
-        """``seconds`` is the time of a sweep in the last batch."""
+    def on_wait(self, is_waiting: bool) -> None:
+        if is_waiting:
+            self.announce("Waiting for workers")
+
+    def on_stage(self, stage: str, step: str) -> None:
+        self.announce(f"{stage}, {step}")
+
+    def on_checkpoint(self, sweeps: int, draws: int, samples: int) -> None:
+        self._saved = draws
+
+    def on_batch(self, batch: Batch) -> None:
+        now, seconds, traces, group = batch
         self._timings.append((now.sweeps, seconds))
         sweeps, times = np.array(self._timings).T
         plots = {"Seconds a sweep": (sweeps, times[None])}
@@ -61,16 +67,16 @@ class Feed:
         self._post(
             stage="Sampling" if now.sweeps >= now.burn_in else "Burn-in",
             now=now,
-            saved=max(saved - now.burn_in, 0),
-            workers=len(crew.workers),
+            saved=self._saved,
+            workers=len(group.workers),
             iterations=float(traces["iterations"][:, -1].mean()),
             plots=plots,
         )
         pause = 50 * self._picture_seconds if self._is_watched else _UNWATCHED_SECONDS
         if now.draws > 1 and time.monotonic() - self._pictured > pause:
             started = time.monotonic()
-            parts = crew.on_each("thumbnails", thumbnails.pieces)
-            self._post(pictures=thumbnails.assemble(crew.target.tiling.blur.data_shape, parts))
+            parts = group.on_each("thumbnails", thumbnails.parts)
+            self._post(pictures=thumbnails.assemble(group.target.tiling.blur.data_shape, parts))
             self._pictured = time.monotonic()
             self._picture_seconds = self._pictured - started
 

@@ -1,23 +1,23 @@
-"""Small pictures of the first chain's mean and SD so far: every so-manyth pixel of each block."""
+"""Small pictures of the first chain's mean and SD so far: every K-th pixel of each block."""
 
 import math
 
 import numpy as np
 
-from hpcdeblur.campaign.tasks import Share
+from hpcdeblur.campaign.tasks import WorkerState
 from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.sampling.moments import standard_deviation
 
 _SIDE = 256
 #: A corner in the thumbnails, and the mean and SD from there on, stacked.
-Piece = tuple[int, int, Array]
+Part = tuple[int, int, Array]
 
 
-def pieces(share: Share) -> list[Piece]:
+def parts(worker: WorkerState) -> list[Part]:
     """Runs on a worker, between sweeps, once there is a draw."""
-    target, found = share.target, []
+    target, found = worker.target, []
     step = _step(target.tiling.blur.data_shape)
-    for (chain, index), block in share.blocks.items():
+    for (chain, index), block in worker.blocks.items():
         if chain or block.moments is None or block.patch.reference is None:
             continue
         rows, columns = target.tiling.pixels(index)
@@ -32,9 +32,9 @@ def pieces(share: Share) -> list[Piece]:
     return found
 
 
-def assemble(shape: Shape, parts: list[list[Piece]]) -> dict[str, Array]:
+def assemble(shape: Shape, workers: list[list[Part]]) -> dict[str, Array]:
     both = np.zeros((2, *(math.ceil(side / _step(shape)) for side in shape)))
-    for row, column, values in (piece for part in parts for piece in part):
+    for row, column, values in (part for found in workers for part in found):
         both[:, row : row + values.shape[1], column : column + values.shape[2]] = values
     return {"Mean": both[0], "SD": both[1]}
 

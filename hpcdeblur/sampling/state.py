@@ -12,7 +12,7 @@ from hpcdeblur.sampling.target import Target
 from hpcdeblur.solvers.cg import SolveInfo
 
 
-class Tally(NamedTuple):
+class BlockStats(NamedTuple):
     """One block's sums, and the precisions with which it drew."""
 
     solve: SolveInfo
@@ -24,7 +24,7 @@ class Tally(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Summary:
+class ChainState:
     """All that a chain's next sweep needs, apart from the blocks, after ``sweeps`` of them."""
 
     sweeps: int
@@ -35,47 +35,47 @@ class Summary:
     best_misfit: float | None = None
 
 
-def first_summary(target: Target, chain: int) -> Summary:
+def first_state(target: Target, chain: int) -> ChainState:
     """Chain 0 starts at the estimates, and the others up to a factor of 2 away."""
     spread = [1.0, 1.0]
     if chain and target.redraws_precisions:
         spread = (2 ** stream(target.seed, chain, 0, 0).uniform(-1, 1, 2)).tolist()
-    return Summary(0, spread[0], spread[1] * target.ratio)
+    return ChainState(0, spread[0], spread[1] * target.ratio)
 
 
-def summarise(
-    target: Target, chain: int, previous: Summary, tallies: list[Tally]
-) -> tuple[Summary, dict[str, float]]:
-    """The next summary, and this sweep's row of the traces, in the user's units.
+def next_state(
+    target: Target, chain: int, previous: ChainState, stats: list[BlockStats]
+) -> tuple[ChainState, dict[str, float]]:
+    """The next state, and this sweep's row of the traces, in the user's units.
 
-    The sums are exactly rounded, so the order of the tallies does not matter.
+    The sums are exactly rounded, so the order of the blocks does not matter.
     """
     sweep = previous.sweeps
-    if failed := sum(not tally.solve.converged for tally in tallies):
+    if failed := sum(not part.solve.converged for part in stats):
         raise SolverError(
-            f"{failed} of {len(tallies)} block solves stopped short in sweep {sweep + 1}, so the "
+            f"{failed} of {len(stats)} block solves stopped short in sweep {sweep + 1}, so the "
             "draw is not exact. Check the noise SD, the prior precision and the PSF, and that a "
             "noise map has no SDs hundreds of times below its median."
         )
-    misfit = _total(tally.misfit for tally in tallies)
+    misfit = _total(part.misfit for part in stats)
     fit = float(misfit.at(1.0))
     best = previous.best_sweep, previous.best_misfit
     if sweep >= target.burn_in and (previous.best_misfit is None or fit < previous.best_misfit):
         best = sweep, fit
     following = previous.noise_precision, previous.prior_precision, 1.0
     if target.redraws_precisions:
-        roughness = _total(tally.roughness for tally in tallies)
+        roughness = _total(part.roughness for part in stats)
         rng = stream(target.seed, chain, sweep)
-        following = draw_precisions(rng, misfit, roughness, target.counts, target.ratio)
+        following = draw_precisions(rng, misfit, roughness, target.dimensions, target.ratio)
     row = {
-        "noise_sd": target.noise_sd / math.sqrt(tallies[0].noise_precision),
-        "prior_precision": target.prior_precision * (tallies[0].prior_precision / target.ratio),
+        "noise_sd": target.noise_sd / math.sqrt(stats[0].noise_precision),
+        "prior_precision": target.prior.precision * (stats[0].prior_precision / target.ratio),
         "misfit": fit / target.observed,
-        "iterations": sum(tally.solve.iterations for tally in tallies) / len(tallies),
+        "iterations": sum(part.solve.iterations for part in stats) / len(stats),
     }
     if target.noiseless:
-        row["step"] = math.sqrt(math.fsum(tally.step_energy for tally in tallies))
-    return Summary(sweep + 1, *following, *best), row
+        row["step"] = math.sqrt(math.fsum(part.step_energy for part in stats))
+    return ChainState(sweep + 1, *following, *best), row
 
 
 def _total(parts: Iterable[Quadratic]) -> Quadratic:

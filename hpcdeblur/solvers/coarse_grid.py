@@ -24,7 +24,7 @@ _MAX_VERSIONS = 3
 _built: dict[int, dict[tuple, Operator | None]] = {}
 
 
-def hole_correction(
+def coarse_correction(
     blur: Blur, weights: Array | None, window: Region, typical: float, ratio: float
 ) -> Operator | None:
     """A positive semi-definite term to add to the preconditioner, or None if there is no hole.

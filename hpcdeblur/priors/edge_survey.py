@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from hpcdeblur.calibration.precisions import Precisions
 from hpcdeblur.calibration.tiles import Tile
-from hpcdeblur.model.mixture import SPACING
+from hpcdeblur.priors.mixture import SPACING
 
 _FEWEST_COMPONENTS, _MOST_COMPONENTS = 3, 6
 _SHORTEST_BURN_IN, _LONGEST_BURN_IN = 60, 300

@@ -13,16 +13,25 @@ noise and independent of the scene, so each block may keep its own and need not 
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from hpcdeblur.model.mixture import Mixture
+from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.normals import normal
-from hpcdeblur.model.types import Array, Region
+from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.priors.mixture import Mixture
+from hpcdeblur.sampling.block import Block
+from hpcdeblur.sampling.gaussian import GaussianDraw, block_sums, draw_window
+from hpcdeblur.sampling.mean import MeanSolve
+from hpcdeblur.sampling.reach import overlap_for_draws
+from hpcdeblur.sampling.state import BlockStats, ChainState
 from hpcdeblur.sampling.target import Patch
-from hpcdeblur.sampling.update import draw_window
 from hpcdeblur.solvers.cg import SolveInfo, inner
 from hpcdeblur.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from hpcdeblur.priors.edge import Edge
 
 #: The correlation, negated, of each draw with the one before, given everything else. Nearer to 1
 #: edges move faster, but the SD of flat areas settles more slowly.
@@ -32,6 +41,43 @@ SCENE_RELAXATION, OFFSET_RELAXATION = 0.8, 0.97
 _BATCH = 16384
 # The weights will change again, so an exact solve would be wasted.
 _SHARPENING_STEPS = 8
+#: The start takes so many sweeps towards the smooth mean, and then so many towards a mode.
+SMOOTH_SWEEPS, _SHARPENING_SWEEPS = 2, 10
+
+
+class ModeSearch(MeanSolve):
+    """The reference is only the chain's start, and need not converge."""
+
+    goal = "the start"
+
+    def overlap(self) -> Shape:
+        return overlap_for_draws(self.target.tiling.blur.kernel, self.target.ratio)
+
+    def move(self, block: Block) -> tuple[SolveInfo, float]:
+        if block.sweeps < SMOOTH_SWEEPS:
+            return super().move(block)
+        return sharpen_window(_mixture(block), block.patch, block.scene, block.geometry.window)
+
+    def is_done(self, steps: list[float]) -> bool:
+        return len(steps) >= SMOOTH_SWEEPS + _SHARPENING_SWEEPS
+
+
+class EdgeDraw(GaussianDraw):
+    # The momenta, and the slopes and steps of the patch in hand.
+    bytes_per_pixel, workspace_bytes = 8, 28
+
+    def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
+        increments = Laplacian(self.target.tiling.blur.boundary).shapes(shape)
+        return {"momenta": (2, *np.max(increments, axis=0).tolist())}
+
+    def step(self, rng: np.random.Generator, block: Block, state: ChainState) -> BlockStats:
+        momenta, window = block.hidden["momenta"], block.geometry.window
+        info = draw_edges(rng, _mixture(block), block.patch, block.scene, momenta, window)
+        return BlockStats(info, state.noise_precision, state.prior_precision, *block_sums(block))
+
+
+def _mixture(block: Block) -> Mixture:
+    return cast("Edge", block.target.prior).mixture(block.target.noise_sd)
 
 
 def sharpen_window(
@@ -53,11 +99,6 @@ def sharpen_window(
     return SolveInfo(info.iterations, True), abs(inner(rhs[window], step))
 
 
-def first_momenta(patch: Patch) -> Array:
-    assert patch.offsets is not None
-    return np.zeros_like(patch.operator.prior.paired(patch.offsets))
-
-
 def draw_edges(
     rng: np.random.Generator,
     mixture: Mixture,
@@ -67,11 +108,10 @@ def draw_edges(
     window: Region,
 ) -> SolveInfo:
     """Update ``scene[window]`` and ``momenta`` in place, leaving the posterior unchanged."""
-    assert patch.offsets is not None
     prior = patch.operator.prior
     slopes = np.zeros_like(momenta)
     for place, own, reference in zip(
-        prior.unpaired(slopes), prior.increments(scene), patch.offsets, strict=True
+        prior.unpaired(slopes), prior.increments(scene), prior.offsets, strict=True
     ):
         np.subtract(own, reference, out=place)
     gains = np.empty_like(momenta[0])
@@ -79,15 +119,20 @@ def draw_edges(
     for band in (slice(start, start + rows) for start in range(0, len(gains), rows)):
         gains[band] = _draw_offsets(rng, mixture, slopes[:, band], momenta[:, band])
     offsets = prior.unpaired(slopes)
-    for values, reference in zip(offsets, patch.offsets, strict=True):
+    for values, reference in zip(offsets, prior.offsets, strict=True):
         values += reference
 
     # A draw with less noise, stretched away from the old scene, is Adler's over-relaxed draw.
     cooling = (1 + SCENE_RELAXATION) / (1 - SCENE_RELAXATION)
     ratio = mixture.core_precision
-    operator = replace(patch.operator, noise_precision=cooling, prior_precision=cooling * ratio)
+    operator = replace(
+        patch.operator,
+        prior=replace(prior, offsets=offsets),
+        noise_precision=cooling,
+        prior_precision=cooling * ratio,
+    )
     old = scene.copy()
-    info = draw_window(rng, operator, scene, window, patch.data, offsets, ratio)
+    info = draw_window(rng, operator, scene, window, patch.data, ratio)
     step = scene - old
     step *= 1 + SCENE_RELAXATION
     np.add(old, step, out=scene)

@@ -14,8 +14,8 @@ from distributed import Client, KilledWorker, futures_of
 from hpcdeblur.campaign import tasks
 from hpcdeblur.campaign.graph import Graph, add_sweeps
 from hpcdeblur.campaign.placement import place
-from hpcdeblur.campaign.tasks import Outcome, Share, StateLost
-from hpcdeblur.sampling.summary import Summary
+from hpcdeblur.campaign.tasks import Outcome, StateLost, WorkerState
+from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.store.layout import Store
 
@@ -23,7 +23,7 @@ _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.5
 
 
-class Crew:
+class WorkerGroup:
     """A fixed set of workers. Every method raises `StateLost` if one of them goes.
 
     ``while_waiting`` is called about twice a second while tasks run.
@@ -38,9 +38,10 @@ class Crew:
         while_waiting: Callable[[], None] = lambda: None,
     ) -> None:
         self.client, self.target, self._while_waiting = client, target, while_waiting
-        self.shares = place(target.tiling, chains, len(workers))
-        self.workers = workers[: len(self.shares)]
-        self._homes = {key: worker for worker, keys in enumerate(self.shares) for key in keys}
+        self.assignments = place(target.tiling, chains, len(workers))
+        #: Those that hold blocks, and all that may be given other work.
+        self.workers, self.available = workers[: len(self.assignments)], workers
+        self._homes = {key: worker for worker, keys in enumerate(self.assignments) for key in keys}
         self._name, self._serials = uuid.uuid4().hex, itertools.count()
 
     def __enter__(self) -> Self:
@@ -56,11 +57,11 @@ class Crew:
         graph = self._graph()
         loads = [
             graph.add("load", worker, tasks.load, store, self.target, keys, sweeps)
-            for worker, keys in enumerate(self.shares)
+            for worker, keys in enumerate(self.assignments)
         ]
         self._compute(graph, loads)
 
-    def sweep(self, summaries: list[Summary], count: int) -> list[list[Outcome]]:
+    def sweep(self, states: list[ChainState], count: int) -> list[list[Outcome]]:
         """Advance every chain by ``count`` sweeps. Returns the outcomes, by chain and sweep."""
         graph = self._graph()
         if len(self.target.tiling.blocks) == 1:
@@ -70,35 +71,41 @@ class Crew:
                     self._homes[chain, (0, 0)],
                     tasks.sweep_whole_image,
                     chain,
-                    summary,
+                    state,
                     count,
                 )
-                for chain, summary in enumerate(summaries)
+                for chain, state in enumerate(states)
             ]
             return self._compute(graph, wanted)
         batches = [
-            add_sweeps(graph, self.target, chain, self._homes, summary, count)
-            for chain, summary in enumerate(summaries)
+            add_sweeps(graph, self.target, chain, self._homes, state, count)
+            for chain, state in enumerate(states)
         ]
         chains = []
         for outcomes, probes in self._compute(graph, batches):
-            for summary, row in outcomes:
+            for state, row in outcomes:
                 for rows in probes:
-                    row.update(rows.get(summary.sweeps - 1, {}))
+                    row.update(rows.get(state.sweeps - 1, {}))
             chains.append(outcomes)
         return chains
 
-    def on_each(self, name: str, function: Callable[[Share], _Result]) -> list[_Result]:
-        """Call a function on every worker's share, between sweeps."""
+    def on_each(self, name: str, function: Callable[[WorkerState], _Result]) -> list[_Result]:
+        """Call a function on every worker's state, between sweeps."""
         graph = self._graph()
-        calls = [graph.add(name, n, tasks.on_share, function) for n in range(len(self.workers))]
+        calls = [graph.add(name, n, tasks.on_worker, function) for n in range(len(self.workers))]
         return self._compute(graph, calls)
+
+    def spread(self, name: str, function: Callable[..., None], calls: list[tuple]) -> None:
+        """Make calls that need no blocks, on all the available workers in turn."""
+        graph, count = self._graph(), len(self.available)
+        wanted = [graph.add(name, n % count, function, *call) for n, call in enumerate(calls)]
+        self._compute(graph, wanted)
 
     def _graph(self) -> Graph:
         return Graph(self._name, next(self._serials))
 
     def _compute(self, graph: Graph, wanted: list[Any]) -> list[Any]:
-        addresses = {key: [self.workers[number]] for key, number in graph.workers.items()}
+        addresses = {key: [self.available[number]] for key, number in graph.workers.items()}
         layer = MaterializedLayer(graph.tasks, annotations={"workers": addresses.get})
         layers = HighLevelGraph({self._name: layer}, {self._name: set()})
         futures = self.client.get(layers, _keys(wanted), sync=False)
@@ -112,7 +119,7 @@ class Crew:
                 try:
                     return gathering.result(_POLL_SECONDS)
                 except TimeoutError:
-                    self._check_workers()
+                    self._check_workers(max(graph.workers.values()) + 1)
                     self._while_waiting()
         except KilledWorker as error:
             raise StateLost("A worker died.") from error
@@ -122,9 +129,9 @@ class Crew:
             for future in futures_of(futures):
                 future.release()
 
-    def _check_workers(self) -> None:
-        if lost := set(self.workers) - set(self.client.nthreads()):
-            raise StateLost(f"Lost {len(lost)} of {len(self.workers)} workers.")
+    def _check_workers(self, count: int) -> None:
+        if lost := set(self.available[:count]) - set(self.client.nthreads()):
+            raise StateLost(f"Lost {len(lost)} of {count} workers.")
 
 
 def _keys(wanted: Any) -> Any:

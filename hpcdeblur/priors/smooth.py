@@ -1,0 +1,20 @@
+"""The prior of Adams (2019): all differences between neighbours have one precision."""
+
+from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.sampling.spectral import SpectralDraw
+from hpcdeblur.sampling.target import Target
+from hpcdeblur.sampling.update import BlockUpdate
+from hpcdeblur.solvers.spectral import is_diagonal
+
+
+class Smooth(Prior):
+    name = "smooth"
+    note = (
+        "Under the smooth prior it depends on the PSF, the noise and the mask, but not on the "
+        "picture."
+    )
+    options = ("infer_precisions",)
+
+    def update(self, target: Target) -> BlockUpdate:
+        is_spectral = not target.has_data_weights and is_diagonal(target.tiling.blur)
+        return SpectralDraw(target) if is_spectral else self.draw(target)
