@@ -8,8 +8,9 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.normals import normal
 from hpcdeblur.sampling.prior_draws import draw_prior
-from hpcdeblur.sampling.streams import normal, quantiles, stream
+from hpcdeblur.sampling.streams import quantiles, stream
 
 PSF = np.outer([1, 4, 1], [1, 4, 1]) / 36
 
