@@ -7,6 +7,7 @@ import argparse
 from functools import partial
 
 import numpy as np
+from evaluation.quality import asnr, psnr
 from scipy import signal
 from skimage import color, data
 
@@ -14,7 +15,6 @@ from hpcdeblur.model.scenes import calibration_target
 from hpcdeblur.restoration.cowpath import cowpath
 from hpcdeblur.restoration.depa import depa
 from hpcdeblur.restoration.problem import in_user_units, make_problem
-from hpcdeblur.restoration.quality import asnr, psnr
 from hpcdeblur.restoration.rhea import rhea
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.tikhonov import tikhonov

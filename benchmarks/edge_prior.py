@@ -15,6 +15,8 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from evaluation.phantoms import shapes, shepp_logan
+from evaluation.quality import psnr
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage, signal
@@ -25,19 +27,17 @@ import hpcdeblur
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.diagnostics.averages import Line
-from hpcdeblur.diagnostics.edge_position import edge_positions
+from hpcdeblur.diagnostics.edge_position import fit_steps
 from hpcdeblur.diagnostics.intervals import estimate
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.phantoms import shapes, shepp_logan
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.scenes import calibration_target, radiograph, reference_psf
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.priors.mixture import Mixture
-from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.sampling import edge
 from hpcdeblur.sampling.gaussian import draw_window
 from hpcdeblur.sampling.target import Patch
@@ -138,7 +138,7 @@ def positions(sample, quick):
                     for width in 1, 5:
                         line = Line(tuple(start), tuple(start + 20 * direction), width, (SIDE,) * 2)
                         profiles = [line.average(draw.__getitem__) for draw in draws]
-                        at = estimate(edge_positions(profiles), 0.9)
+                        at = estimate(fit_steps(profiles).positions, 0.9)
                         # The rim curves, so the sides of a wide line meet it sooner.
                         truth = rim - (width**2 - 1) / (24 * radius)
                         outcome = at.lower < truth < at.upper, at.upper - at.lower, at.mean - truth

@@ -9,6 +9,7 @@ import logging
 import sys
 
 import numpy as np
+from evaluation.prior_draws import draw_prior
 from speed.measure import table
 
 import hpcdeblur
@@ -18,7 +19,6 @@ from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.scenes import reference_psf
-from hpcdeblur.sampling.prior_draws import draw_prior
 
 SIDE, PSF = 48, reference_psf(9)
 

@@ -10,13 +10,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from evaluation.quality import psnr, relative_error
 from matplotlib.image import imsave
 from scipy.io import loadmat
 from speed.measure import table
 
 import hpcdeblur
 from hpcdeblur.campaign.pools import local_pool
-from hpcdeblur.restoration.quality import psnr, relative_error
 
 # How far each of Levin's kernels moves the truth.
 SHIFTS = {"1": (0, 1), "2": (0, -1), "3": (1, 1), "4": (-2, 3)}

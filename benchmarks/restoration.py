@@ -12,15 +12,15 @@ import time
 from pathlib import Path
 
 import numpy as np
+from evaluation.phantoms import shapes
+from evaluation.quality import asnr, psnr
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import signal
 from skimage import restoration
 
 import hpcdeblur
-from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.scenes import calibration_target, reference_psf
-from hpcdeblur.restoration.quality import asnr, psnr
 
 METHODS = ("tikhonov", "tv", "poisson", "rhea", "cowpath", "depa")
 

@@ -10,13 +10,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+from evaluation.phantoms import shepp_logan
+from evaluation.quality import relative_error
 from matplotlib.figure import Figure
 from restoration import save_grey
 from scipy.io import loadmat
 
 import hpcdeblur
-from hpcdeblur.model.phantoms import shepp_logan
-from hpcdeblur.restoration.quality import relative_error
 
 
 def pet(path):

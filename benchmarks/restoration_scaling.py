@@ -15,11 +15,11 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+from evaluation.phantoms import shapes
+from evaluation.quality import psnr
 from restoration import METHODS, gaussian, observe
 
 import hpcdeblur
-from hpcdeblur.model.phantoms import shapes
-from hpcdeblur.restoration.quality import psnr
 
 SMALL = 512
 

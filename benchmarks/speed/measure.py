@@ -16,14 +16,14 @@ from scipy import fft
 
 from hpcdeblur.model.scenes import (
     REFERENCE_NOISE_SD,
-    REFERENCE_PRIOR_PRECISION,
     radiograph,
     reference_psf,
 )
 
 WORKERS = 2
 COMMAND = [sys.executable, "-m", "hpcdeblur"]
-GIVEN = {"noise_sd": REFERENCE_NOISE_SD, "prior_precision": REFERENCE_PRIOR_PRECISION}
+#: The precisions of Adams (2019).
+GIVEN = {"noise_sd": REFERENCE_NOISE_SD, "prior_precision": 22.5}
 
 
 def unit() -> float:

@@ -18,6 +18,7 @@ _FINE_STEPS = 40
 class Steps:
     """The step that fits each profile. Lengths count points, from the profile's first."""
 
+    #: Between points 9 and 10 is 9.5.
     positions: Array
     #: The level after the edge less the level before it.
     heights: Array
@@ -25,11 +26,6 @@ class Steps:
     softness: float
     #: The share of the average profile's variance that one step accounts for.
     explained: float
-
-
-def edge_positions(profiles: ArrayLike) -> Array:
-    """The edge's position in each row of draws × points. Between points 9 and 10 is 9.5."""
-    return fit_steps(profiles).positions
 
 
 def fit_steps(profiles: ArrayLike) -> Steps:

@@ -6,9 +6,8 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Region
 
-#: The reference problem's precisions, from Adams (2019): λ = 9000 and δ = 22.5.
+#: The reference problem's noise, from Adams (2019): λ = 9000.
 REFERENCE_NOISE_SD = 9000**-0.5
-REFERENCE_PRIOR_PRECISION = 22.5
 
 
 def reference_psf(width: int = 33) -> Array:

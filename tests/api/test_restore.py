@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import tifffile
 from dense import DensePosterior, lopsided_psf
+from evaluation.phantoms import shapes
+from evaluation.quality import psnr
 from scipy import signal
 
 import hpcdeblur
 from hpcdeblur import InputError, cli
-from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
-from hpcdeblur.restoration.quality import psnr
 
 METHODS = ["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"]
 PSF = gaussian(1.2) / gaussian(1.2).sum()

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from evaluation.phantoms import shepp_logan
+from evaluation.quality import relative_error
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 import hpcdeblur
 from hpcdeblur import InputError, emission_projector, reconstruct
-from hpcdeblur.model.phantoms import shepp_logan
-from hpcdeblur.restoration.quality import relative_error
 
 
 @pytest.mark.parametrize("modality", ["pet", "spect"])

@@ -4,6 +4,7 @@ import tifffile
 import zarr
 from chains import NOISE_SD, assert_exact, make_target, run_chain, small_problem
 from dense import BOUNDARIES, DensePosterior, blur_matrix, difference_matrix
+from evaluation.phantoms import shapes
 from runs import GIVEN, assert_same_bits
 from scipy import optimize, signal
 
@@ -11,7 +12,6 @@ import hpcdeblur
 from hpcdeblur.calibration.precisions import Precisions
 from hpcdeblur.calibration.tiles import sample_tiles
 from hpcdeblur.errors import InputError
-from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.priors.adaptive import Adaptive
 from hpcdeblur.priors.edge_survey import survey_edges

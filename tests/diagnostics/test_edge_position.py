@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hpcdeblur.diagnostics.edge_position import edge_positions, fit_steps
+from hpcdeblur.diagnostics.edge_position import fit_steps
 from hpcdeblur.errors import InputError
 
 
@@ -21,7 +21,7 @@ def test_a_sharp_step_is_found_within_its_pixel(position, scale, offset):
 
 def test_each_draw_keeps_its_own_position():
     truth = np.random.default_rng(0).normal(12, 0.7, 100)
-    np.testing.assert_allclose(edge_positions(sharp(truth)), truth, atol=0.06)
+    np.testing.assert_allclose(fit_steps(sharp(truth)).positions, truth, atol=0.06)
 
 
 def test_rough_draws_scatter_as_little_as_least_squares_allows():
@@ -30,7 +30,7 @@ def test_rough_draws_scatter_as_little_as_least_squares_allows():
     draws = height * shape + np.random.default_rng(1).normal(0, noise, (1000, 32))
     slopes = np.column_stack([np.gradient(height * shape), shape, np.ones(32)])
     bound = noise * np.sqrt(np.linalg.inv(slopes.T @ slopes)[0, 0])
-    positions = edge_positions(draws)
+    positions = fit_steps(draws).positions
     assert positions.mean() == pytest.approx(14.3, abs=4 * bound / np.sqrt(1000))
     assert positions.std() == pytest.approx(bound, rel=0.15)
 
@@ -41,4 +41,4 @@ def test_a_bar_is_not_one_step():
 
 def test_a_short_line_is_refused():
     with pytest.raises(InputError, match="longer"):
-        edge_positions(np.zeros((3, 5)))
+        fit_steps(np.zeros((3, 5)))

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from dense import blur_matrix, difference_matrix, lopsided_psf, matrix
+from evaluation.quality import psnr
 from scipy import optimize
 
 from hpcdeblur.errors import InputError
@@ -16,7 +17,6 @@ from hpcdeblur.restoration.cowpath import cowpath
 from hpcdeblur.restoration.depa import depa, increment_weights
 from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.problem import in_user_units, make_problem
-from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.restoration.rhea import minimise, rhea
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.wavelets.subbands import subbands

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from dense import blur_matrix, difference_matrix, lopsided_psf
+from evaluation.phantoms import shapes
+from evaluation.quality import relative_error
 from scipy import optimize
 
 from hpcdeblur.errors import InputError
@@ -8,12 +10,10 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.restoration import gcv, windows
 from hpcdeblur.restoration.counts import gcv_terms, make_counts, minimise
 from hpcdeblur.restoration.poisson import poisson
-from hpcdeblur.restoration.quality import relative_error
 
 
 def small_fit(boundary):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-
-from hpcdeblur.restoration.quality import asnr, psnr, relative_error
+from evaluation.quality import asnr, psnr, relative_error
 
 
 def test_closed_forms_hold_for_unsigned_images():

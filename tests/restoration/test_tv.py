@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 from dense import DensePosterior, blur_matrix, lopsided_psf
+from evaluation.phantoms import shapes
+from evaluation.quality import psnr
 from scipy import optimize, signal
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.phantoms import shapes
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.restoration import gcv
 from hpcdeblur.restoration.problem import make_problem
-from hpcdeblur.restoration.quality import psnr
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.tikhonov import tikhonov
 from hpcdeblur.restoration.tv import gcv_terms, tv

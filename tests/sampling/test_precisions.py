@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from chains import FALSE_ALARM, NOISE_SD, PRIOR_PRECISION, make_target, run_chain, small_problem
 from dense import blur_matrix, difference_matrix, scene_shape
+from evaluation.prior_draws import draw_prior
 from scipy import linalg, stats
 
 from hpcdeblur.model.blur import Blur
@@ -9,7 +10,6 @@ from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.normals import normal
-from hpcdeblur.sampling.prior_draws import draw_prior
 from hpcdeblur.sampling.streams import quantiles, stream
 
 PSF = np.outer([1, 4, 1], [1, 4, 1]) / 36

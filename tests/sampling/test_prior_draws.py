@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from dense import matrix
+from evaluation.prior_draws import draw_prior
 from scipy import stats
 
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.sampling.prior_draws import draw_prior
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES.values(), ids=list(BOUNDARIES))
