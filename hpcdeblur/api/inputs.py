@@ -1,11 +1,18 @@
-"""Reading an image and its blur, in the same way for every command."""
+"""Reading an image, its blur and its background, in the same way for every command."""
+
+from contextlib import suppress
+from numbers import Real
+
+import numpy as np
 
 from hpcdeblur import io
-from hpcdeblur.checks import check_choice
+from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
+from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.types import Array
 from hpcdeblur.options import InputOptions, Source
 
 
@@ -17,7 +24,24 @@ def read_observation(image: Source, options: InputOptions) -> Observation:
 
 def read_blur(psf: Source, shape: tuple[int, ...], options: InputOptions, boundary: str) -> Blur:
     """The blur of an image of this shape, under the boundary of this name."""
-    check_choice("boundary", boundary, BOUNDARIES)
     # On a torus a wide PSF costs nothing extra, so none of it is cut off.
     values = io.load_psf(psf, shape, centre=options.psf_centre, trim=not BOUNDARIES[boundary].wraps)
     return Blur(Kernel(values), (shape[0], shape[1]), BOUNDARIES[boundary])
+
+
+def read_background(background: float | Source | None, shape: tuple[int, ...]) -> float | Array:
+    """A number, also one written as text, or an image of this shape."""
+    if background is None:
+        return 0.0
+    if isinstance(background, str | Real):
+        with suppress(ValueError):
+            return float(background)
+    values = io.read_array(background).astype(np.float64)  # type: ignore[arg-type]
+    if values.size == 1:
+        return values.item()
+    if values.shape != tuple(n for n in shape if n > 1):
+        raise InputError(
+            f"The background is {describe_shape(values.shape)}, but the counts are "
+            f"{describe_shape(shape)}. Give one number, or an image of that shape."
+        )
+    return values.reshape(shape)

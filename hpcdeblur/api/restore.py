@@ -4,16 +4,14 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 import psutil
 
 from hpcdeblur import io
-from hpcdeblur.api.inputs import read_blur, read_observation
-from hpcdeblur.api.restore_options import method_options, read_background
-from hpcdeblur.checks import check_choice, check_positive
+from hpcdeblur.api.inputs import read_background, read_blur, read_observation
+from hpcdeblur.checks import check_count, check_positive
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import Metadata, describe_shape
@@ -30,11 +28,11 @@ from hpcdeblur.options import (
     check_one_noise,
 )
 from hpcdeblur.restoration.counts import Counts, make_counts
+from hpcdeblur.restoration.methods import METHODS
 from hpcdeblur.restoration.problem import Restoration, make_problem, stage
 
 logger = logging.getLogger(__name__)
 
-Method = Literal["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"]
 
 _STACK_ENDINGS = (".tif", ".tiff", ".fits", ".npy", ".h5", ".hdf5", ".zarr")
 _BYTES_PER_PIXEL = 150
@@ -69,7 +67,7 @@ def restore(
     image: Source,
     psf: Source,
     *,
-    method: Method = "tv",
+    method: str = "tv",
     output: FilePath | None = None,
     edge_map: FilePath | None = None,
     overwrite: bool = False,
@@ -127,11 +125,11 @@ def restore(
         frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
     )
     model = ModelOptions(None, noise_model, None, boundary, noise_sd, prior_precision)
-    check_choice("method", method, get_args(Method))
+    chosen = METHODS[method]
+    check_count(iterations=iterations)
     check_positive(strength=strength)
     check_one_noise(inputs, model)
-    options = method_options(
-        method,
+    options = chosen.keywords(
         rule=rule,
         iterations=iterations,
         strength=strength,
@@ -142,7 +140,6 @@ def restore(
     channels: list[Any] = (io.channel_names(image, frame=frame) or [None]) if every else [channel]
     _check_outputs(output, edge_map, overwrite, stacked=len(channels) > 1)
 
-    run = getattr(import_module(f"hpcdeblur.restoration.{method}"), method)
     blur, results = None, []
     for index, name in enumerate(channels):
         observed = read_observation(image, replace(inputs, channel=name))
@@ -150,23 +147,24 @@ def restore(
             _check_size(observed.data.shape)
             blur = read_blur(psf, observed.data.shape, inputs, boundary)
         problem: Problem | Counts
-        if method == "poisson":
+        if chosen.takes_counts:
             if noise_sd or prior_precision or noise_map is not None:
-                logger.warning("poisson takes its noise and prior from the counts, not as given.")
+                logger.warning(
+                    "%s takes its noise and prior from the counts, not as given.", method
+                )
             problem = _counts(observed, blur, background)
         else:
             problem = _problem(observed, blur, model)
         report = stage(progress, index / len(channels), (index + 1) / len(channels))
-        results.append(public(run(problem, progress=report, **options), observed.data.dtype))
+        results.append(public(chosen.run(problem, progress=report, **options), observed.data.dtype))
     restored = results[0] if len(results) == 1 else _stacked(results)
     _write(restored, output, edge_map, observed.metadata, overwrite)
     return restored
 
 
 def public(result: Restoration, dtype: Any) -> Restored:
-    assert result.edges is not None
     parameters = {name: np.asarray(value).item() for name, value in result.parameters.items()}
-    return Restored(result.image.astype(dtype), result.edges.astype(np.float32), parameters)
+    return Restored(result.image.astype(dtype), result.edge_map.astype(np.float32), parameters)
 
 
 def _check_outputs(

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from hpcdeblur.api.inputs import read_background
 from hpcdeblur.api.restore import Restored, public
-from hpcdeblur.api.restore_options import read_background
 from hpcdeblur.checks import check_choice, check_count
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.tomography import MatrixMap, projection_matrix

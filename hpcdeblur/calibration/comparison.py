@@ -9,12 +9,11 @@ from typing import Literal
 import numpy as np
 
 from hpcdeblur.calibration import precisions
-from hpcdeblur.calibration.precisions import Fit, Precisions
-from hpcdeblur.calibration.selection import Problem, Rule, combined, survey
+from hpcdeblur.calibration.precisions import Fit
+from hpcdeblur.calibration.selection import Rule, combined, survey
 from hpcdeblur.calibration.tiles import Tile, sample_tiles
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.precision import PrecisionOperator
+from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array, Region, Sliceable
 
 logger = logging.getLogger(__name__)
@@ -32,7 +31,7 @@ _SUB_IMAGES = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class MethodChoice:
     """One method's prior precision for the image, and for each sub-image by itself.
 
     ``found`` is false if the method has no optimum, and the value is where the search ended.
@@ -67,7 +66,7 @@ class Calibration:
     noise_sd: float
     prior_precision: float
     method: Method
-    estimates: dict[Method, Estimate]
+    estimates: dict[Method, MethodChoice]
     regions: tuple[Region, ...] = field(repr=False)
     sub_image_noise_sd: tuple[float, ...] = field(repr=False)
 
@@ -85,16 +84,17 @@ def compare_methods(
         noise_sd = precisions.median_noise_sd(tiles)
     fit = precisions.fit_tiles(tiles, blur, noise_sd, None)
     precisions.warn_if_undetermined(fit, noise_sd, None)
-    noise_sd = fit.precisions.noise_sd
+    noise_sd, prior_precision = fit.precisions
 
     parts = _sub_images(data, noise_map, blur)
-    estimates: dict[Method, Estimate] = {}
+    estimates: dict[Method, MethodChoice] = {}
     if "ml" in methods:
         local = [precisions.fit_tiles([part], blur, noise_sd, None) for part in parts]
         estimates["ml"] = _likelihood_estimate(fit, local)
     if rules := [method for method in methods if method != "ml"]:
-        whole = tiles[0] if precisions.has_exact_modes(tiles[0], blur) else None
-        estimates |= _rule_estimates(rules, parts, whole, blur, fit.precisions)
+        pose = partial(Likelihood(data, blur, noise_sd, noise_map).problem, prior_precision)
+        whole = pose() if precisions.has_exact_modes(tiles[0], blur) else None
+        estimates |= _rule_estimates(rules, [pose(part.region) for part in parts], whole)
     return Calibration(
         noise_sd=noise_sd,
         prior_precision=estimates[methods[0]].prior_precision,
@@ -120,11 +120,11 @@ def _own_noise_sd(tile: Tile, blur: Blur) -> float:
     return precisions.fit_tiles([tile], blur, None, None).precisions.noise_sd
 
 
-def _likelihood_estimate(fit: Fit, local: Sequence[Fit]) -> Estimate:
+def _likelihood_estimate(fit: Fit, local: Sequence[Fit]) -> MethodChoice:
     noise_sd, best = fit.precisions
     grid = best * np.logspace(-1.5, 1.5, 121)
     deviance = np.array([fit.modes.deviance(value * noise_sd**2, noise_sd**2) for value in grid])
-    return Estimate(
+    return MethodChoice(
         prior_precision=best,
         found=int(deviance.argmin()) == len(grid) // 2,
         sub_images=tuple(each.precisions.prior_precision for each in local),
@@ -133,20 +133,20 @@ def _likelihood_estimate(fit: Fit, local: Sequence[Fit]) -> Estimate:
 
 
 def _rule_estimates(
-    rules: Sequence[Rule], parts: Sequence[Tile], whole: Tile | None, blur: Blur, start: Precisions
-) -> dict[Method, Estimate]:
+    rules: Sequence[Rule], parts: Sequence[Problem], whole: Problem | None
+) -> dict[Method, MethodChoice]:
     """The rules on the ``whole`` image if there is one, and else on all its parts together."""
     announce = partial(logger.info, "Solving the sub-images at a prior precision of %.3g.")
-    curves = survey([_problem(part, blur, start) for part in parts], rules, announce)
-    overall = combined(curves if whole is None else survey([_problem(whole, blur, start)], rules))
+    curves = survey(parts, rules, announce)
+    overall = combined(curves if whole is None else survey([whole], rules))
     fine = overall.refined()
-    estimates: dict[Method, Estimate] = {}
+    estimates: dict[Method, MethodChoice] = {}
     for rule in rules:
         best, side = overall.best(rule)
         choices = [curve.best(rule) for curve in curves]
         local = tuple(None if choice.side else choice.prior_precision for choice in choices)
         curve = np.array([fine.prior_precisions, fine.scores(rule)])
-        estimates[rule] = Estimate(best, side == 0, local, curve)
+        estimates[rule] = MethodChoice(best, side == 0, local, curve)
         if side:
             logger.warning(
                 "%s has no optimum: it still improves %s %.3g. %s",
@@ -158,16 +158,3 @@ def _rule_estimates(
                 else "The noise SD may be too high, or the image may hold no detail.",
             )
     return estimates
-
-
-def _problem(tile: Tile, blur: Blur, start: Precisions) -> Problem:
-    # Light enters a part from the rest of the image, whatever lies beyond the image's own frame.
-    if tile.values.shape != blur.data_shape:
-        blur = Blur(blur.kernel, tile.values.shape)
-    missing, weights = np.isnan(tile.values), None
-    if tile.noise_sd is not None or missing.any():
-        noise_sd = start.noise_sd if tile.noise_sd is None else tile.noise_sd
-        weights = (start.noise_sd / np.where(missing, np.inf, noise_sd)) ** 2
-    prior = Laplacian(blur.boundary)
-    operator = PrecisionOperator(blur, prior, start.noise_sd**-2, start.prior_precision, weights)
-    return Problem(operator, tile.values)

@@ -2,10 +2,9 @@
 
 Notes
 -----
-The mean ``x`` fits the ``m`` observed pixels through the influence matrix ``S = λ A H⁻¹ Aᵀ W``.
-With the misfit ``χ² = λ (A x − b)ᵀ W (A x − b)``, the rules minimise
+With the misfit ``χ²`` of ``m`` pixels and the influence matrix ``S`` of `gcv`, the rules minimise
 
-- ``gcv``: ``m χ² / (m − tr S)²`` (Golub, Heath and Wahba, 1979), which needs no noise level;
+- ``gcv``: ``m χ² / (m − tr S)²``, which needs no noise level;
 - ``upre``: ``(χ² + 2 tr S) / m − 1``, the unbiased predictive risk (Mallows, 1973);
 - ``dp``: ``|χ² / m − 1|``, the discrepancy (Morozov, 1966).
 """
@@ -18,8 +17,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import interpolate
 
+from hpcdeblur.calibration import gcv
 from hpcdeblur.errors import SolverError
-from hpcdeblur.model.precision import PrecisionOperator
+from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.solvers.cg import inner
 from hpcdeblur.solvers.solve import solve
@@ -35,13 +35,6 @@ _LEAST_RATIO = 1e-7
 _PROBE_PIXELS = 16_000
 
 
-class Problem(NamedTuple):
-    """Pixels of ``data`` that have no weight in the posterior may be NaN."""
-
-    operator: PrecisionOperator
-    data: Array
-
-
 class Curve(NamedTuple):
     """``χ²`` and ``tr S`` at increasing prior precisions, for this many observed pixels."""
 
@@ -52,7 +45,7 @@ class Curve(NamedTuple):
 
     def scores(self, rule: Rule) -> Array:
         if rule == "gcv":
-            return self.pixels * self.misfit / (self.pixels - self.trace) ** 2
+            return gcv.Terms(self.misfit, self.pixels, self.trace).score
         if rule == "upre":
             return (self.misfit + 2 * self.trace) / self.pixels - 1
         return np.abs(self.misfit / self.pixels - 1)
@@ -89,11 +82,11 @@ def survey(
     The problems share their precisions, and the grid grows from there by up to a factor of 10⁴.
     ``announce`` is called with each prior precision before it is tried.
     """
-    start = problems[0].operator
-    least = _LEAST_RATIO * start.noise_precision
+    start = problems[0]
+    least = _LEAST_RATIO / start.noise_sd**2
     centre = max(start.prior_precision, least * math.exp(_FIRST_STEPS * _STEP))
     lowest = max(-_MOST_STEPS, math.ceil(math.log(least / centre) / _STEP))
-    measured: dict[int, list[tuple[float, float]]] = {}
+    measured: dict[int, list[gcv.Terms]] = {}
     wanted = set(range(-_FIRST_STEPS, _FIRST_STEPS + 1))
     while wanted:
         # All problems at one precision before the next, so that they share the solver's factors.
@@ -102,16 +95,13 @@ def survey(
             if announce:
                 announce(precision)
             measured[step] = [
-                misfit_and_trace(replace(operator, prior_precision=precision), data, seed)
-                for seed, (operator, data) in enumerate(problems)
+                smooth_terms(replace(problem, prior_precision=precision), seed)
+                for seed, problem in enumerate(problems)
             ]
         steps = sorted(measured)
-        table = np.array([measured[step] for step in steps])
+        table = np.array([measured[step] for step in steps]).transpose(1, 2, 0)
         grid = centre * np.exp(_STEP * np.array(steps))
-        curves = [
-            Curve(grid, table[:, index, 0], table[:, index, 1], _observed(problem.operator))
-            for index, problem in enumerate(problems)
-        ]
+        curves = [Curve(grid, misfit, trace, int(pixels[0])) for misfit, pixels, trace in table]
         sides = {combined(curves).best(rule).side for rule in rules}
         beyond = {-1: steps[0] - 1, 1: steps[-1] + 1}
         wanted = {beyond[side] for side in sides if side and lowest <= beyond[side] <= _MOST_STEPS}
@@ -124,40 +114,25 @@ def combined(curves: Sequence[Curve]) -> Curve:
     return Curve(grids[0], np.sum(misfits, axis=0), np.sum(traces, axis=0), sum(pixels))
 
 
-def misfit_and_trace(
-    operator: PrecisionOperator, data: Array, seed: int = 0
-) -> tuple[float, float]:
-    """``χ²`` and ``tr S``. Where no transform applies, the trace is Hutchinson's estimate."""
-    blur = operator.blur
-    weights = 1.0 if operator.data_weights is None else operator.data_weights
-    root = np.broadcast_to(np.sqrt(operator.noise_precision * weights), blur.data_shape)
+def smooth_terms(problem: Problem, seed: int = 0) -> gcv.Terms:
+    """GCV's terms under the smooth prior. Where a transform applies, the trace is exact."""
+    blur, data, operator = problem.blur, problem.data, problem.operator(problem.ratio)
 
-    def smoothed(whitened: Array, tolerance: float) -> Array:
-        scene, info = solve(operator, blur.adjoint(root * whitened), tolerance=tolerance)
+    def invert(rhs: Array, tolerance: float = 1e-2) -> Array:
+        scene, info = solve(operator, rhs, tolerance=tolerance)
         if not info.converged:
             raise SolverError(
-                f"The solve for a prior precision of {operator.prior_precision:.3g} did not "
+                f"The solve for a prior precision of {problem.prior_precision:.3g} did not "
                 "converge. Check the PSF and the noise SD, or use the marginal likelihood."
             )
-        return root * blur.forward(scene.astype(np.float64))
+        return scene.astype(np.float64, copy=False)
 
-    # Only the zero boundary cares about the level, and elsewhere an offset would cost digits.
-    level = 0.0 if blur.boundary.is_dark else data[root > 0].mean(dtype=np.float64)
-    whitened = root * np.where(root > 0, data - level, 0)
-    residual = whitened - smoothed(whitened, 2e-3)
-    trace: float
+    residual = blur.forward(invert(operator.pull_back(data.astype(np.float64)), 2e-3)) - data
     if operator.is_stationary and is_diagonal(blur):
         basis = spectrum(blur.kernel, blur.shape, blur.boundary.wraps)
-        eigenvalues = basis.eigenvalues(operator.noise_precision, operator.prior_precision)
-        trace = np.sum(basis.multiplicity * operator.noise_precision * basis.power / eigenvalues)
-    else:
-        count = min(math.ceil(_PROBE_PIXELS / data.size), 16)
-        probes = np.random.default_rng(seed).choice([-1.0, 1.0], (count, *data.shape))
-        trace = sum(inner(probe, smoothed(probe, 1e-2)) for probe in probes) / count
-    return inner(residual, residual), float(trace)
-
-
-def _observed(operator: PrecisionOperator) -> int:
-    if operator.data_weights is None:
-        return math.prod(operator.blur.data_shape)
-    return int(np.count_nonzero(operator.data_weights))
+        trace = np.sum(basis.multiplicity * basis.power / basis.eigenvalues(1, problem.ratio))
+        return gcv.Terms(inner(residual, residual), data.size, float(trace))
+    weights = np.ones(data.shape) if problem.data_weights is None else problem.data_weights
+    count = min(math.ceil(_PROBE_PIXELS / data.size), 16)
+    root = np.sqrt(weights, dtype=np.float64)
+    return gcv.estimate_terms(residual, root, blur.adjoint, invert, count, seed)

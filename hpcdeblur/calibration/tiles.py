@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 
 #: An image of up to this many pixels is used whole, and a larger one gives this many.
 PIXEL_BUDGET = 1 << 20
+_CONTRAST_TILES, _CONTRAST_SIDE = 4, 128
 
 # Steps of 1/g and 1/g², with g³ = g + 1, fill a square evenly and never fall into a lattice
 # that a periodic test pattern could hide behind (Roberts's R2 sequence).
@@ -46,7 +49,8 @@ def sample_tiles(
     """
     shape = data.shape[0], data.shape[1]
     if math.prod(shape) <= budget:
-        regions, wanted = _partition(shape, side), budget
+        rows, columns = (math.ceil(length / max(length // side, 1)) for length in shape)
+        regions, wanted = _cover(shape, (rows, columns)), budget
     else:
         size = min(side, shape[0]), min(side, shape[1])
         wanted = max(budget // math.prod(size), 4)
@@ -83,15 +87,31 @@ def informative_tiles(
         return []
 
 
-def _partition(shape: Shape, side: int) -> Iterator[Region]:
-    """Equal tiles that cover the image, overlapping by a pixel where they do not divide it."""
-    axes = []
-    for length in shape:
-        parts = max(length // side, 1)
-        size = math.ceil(length / parts)
-        starts = np.linspace(0, length - size, parts).round().astype(int).tolist()
-        axes.append([slice(start, start + size) for start in starts])
-    return ((rows, columns) for rows in axes[0] for columns in axes[1])
+def contrast_tiles(data: Array, weights: Array | None, blur: Blur) -> list[tuple[Region, Blur]]:
+    """A few tiles, picked in proportion to their contrast, each with its own blur.
+
+    Empty areas are content with any amount of smoothing. A small image is its own tile.
+    """
+    axes = zip(blur.kernel.shape, data.shape, strict=True)
+    rows, columns = (min(max(_CONTRAST_SIDE, 2 * k), n) for k, n in axes)
+    if data.size <= _CONTRAST_TILES * rows * columns:
+        return [(whole(data.shape), blur)]
+    regions = list(_cover(blur.data_shape, (rows, columns)))
+    known = (data[r] if weights is None else data[r][weights[r] > 0] for r in regions)
+    contrast = np.array([v.size * (float(v.std()) + 1e-12) if v.size else 0.0 for v in known])
+    order = np.argsort(contrast, kind="stable")
+    total = np.cumsum(contrast[order])
+    picks = np.searchsorted(total, (np.arange(_CONTRAST_TILES) + 0.5) / _CONTRAST_TILES * total[-1])
+    return [(regions[i], Blur(blur.kernel, (rows, columns))) for i in order[np.unique(picks)]]
+
+
+def _cover(shape: Shape, size: Shape) -> Iterator[Region]:
+    """The fewest tiles of this size that cover the image, overlapping where they must."""
+    tops, lefts = (
+        np.linspace(0, length - width, math.ceil(length / width)).round().astype(int).tolist()
+        for length, width in zip(shape, size, strict=True)
+    )
+    return ((slice(r, r + size[0]), slice(c, c + size[1])) for r in tops for c in lefts)
 
 
 def _scatter(shape: Shape, size: Shape) -> Iterator[Region]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from typer import Context, Option
 
@@ -24,8 +24,12 @@ def restore(
         Path, Option("--output", "-o", metavar="OUT", help="Its ending picks the format.")
     ],
     method: Annotated[
-        Literal["tikhonov", "tv", "poisson", "rhea", "cowpath", "depa"],
-        Option(help="tv suits flat regions, cowpath textures, and poisson photon counts."),
+        str,
+        Option(
+            metavar="NAME",
+            help="tv suits flat regions, cowpath textures, and poisson photon counts. "
+            "The others are tikhonov, rhea and depa.",
+        ),
     ] = "tv",
     edge_map: Annotated[
         Path | None, Option(metavar="FILE", help="Also save where edges were kept, from 0 to 1.")

@@ -3,16 +3,17 @@
 import logging
 from collections import deque
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
+from hpcdeblur.calibration import gcv
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.types import Array, Shape
-from hpcdeblur.restoration import gcv
+from hpcdeblur.model.regions import surround, whole
+from hpcdeblur.model.types import Array, Region, Shape
 from hpcdeblur.solvers.cg import conjugate_gradients, inner
 from hpcdeblur.solvers.weighted import restricted
 
@@ -112,7 +113,7 @@ def minimise(
     prior: Laplacian,
     ratio: float,
     start: Array,
-    free: Array | None = None,
+    free: Region | None = None,
     *,
     steps: int,
     tolerance: float = 5e-5,
@@ -126,6 +127,7 @@ def minimise(
     scene, signal = start.copy(), counts.operator.forward(start)
     stiffness, pull = ratio * prior.diagonal(scene.shape), ratio * prior.apply(scene)
     history, lengths = deque([0.0], maxlen=10), _StepLengths()
+    fixed = [] if free is None else surround(whole(scene.shape), free)
     last: tuple[Array, Array] | None = None
     for _ in range(steps):
         expected, excess = counts.fit(signal)
@@ -136,8 +138,8 @@ def minimise(
         scaling = counts.scaling(scene, stiffness)
         length = 1.0 if last is None else lengths.next(last[0], gradient - last[1], scaling)
         move = np.maximum(-length * scaling * gradient, -scene)
-        if free is not None:
-            move *= free
+        for part in fixed:
+            move[part] = 0
         change, bend = counts.operator.forward(move), ratio * prior.apply(move)
         slope, slack = inner(gradient, move), max(history) - history[-1]
         share, rise = _search(counts.values, change / expected, slope, inner(move, bend), slack)
@@ -153,7 +155,7 @@ def minimise(
     return scene
 
 
-def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float, float]:
+def gcv_terms(counts: Counts, ratio: float, scene: Array) -> gcv.Terms:
     """Pearson's χ², the number of data and the trace, at the smooth prior's minimum ``scene``.
 
     The Poisson form of GCV (Bardsley and Goldes, 2009) weights the data by their expected
@@ -163,16 +165,14 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     expected, residual = counts.fit(operator.forward(scene))
     precision = counts.known * (expected > _DARK) / expected
     scaling = counts.scaling(scene, 4 * ratio)
-    rhs = operator.adjoint(np.sqrt(precision) * gcv.probe(precision.shape))
-    response, _ = conjugate_gradients(
+    invert = partial(
+        conjugate_gradients,
         lambda x: operator.adjoint(precision * operator.forward(x)) + ratio * prior.apply(x),
-        rhs,
-        restricted(lambda residual: scaling * residual, scene > 0),
+        precondition=restricted(lambda residual: scaling * residual, scene > 0),
         relative=0.03,
         max_iterations=100,
     )
-    count = int(np.count_nonzero(precision))
-    return inner(residual, precision * residual), count, inner(rhs, response)
+    return gcv.estimate_terms(residual, precision**0.5, operator.adjoint, lambda v: invert(v)[0])
 
 
 def _search(

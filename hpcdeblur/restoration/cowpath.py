@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
+from hpcdeblur.restoration.edges import slope_edge_map
 from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
-from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.wavelets.packets import Band
 from hpcdeblur.restoration.wavelets.subbands import Subbands, subbands
@@ -45,8 +45,8 @@ def cowpath(problem: Problem, *, progress: Progress | None = None) -> Restoratio
     """Restore by shrinkage in a dual-tree complex wavelet packet transform."""
     found = shrink(problem, progress)
     parameters = {"subbands": 2 * len(found.gains), "levels": found.bands.depth}
-    edges = edge_strength(problem.prior(), found.scene, problem.ratio**-0.5)
-    return in_user_units(problem, found.scene, parameters, edges=edges[problem.blur.frame])
+    edge_map = slope_edge_map(problem.prior(), found.scene, problem.ratio**-0.5)
+    return in_user_units(problem, found.scene, parameters, edge_map)
 
 
 def shrink(problem: Problem, progress: Progress | None = None) -> Shrinkage:

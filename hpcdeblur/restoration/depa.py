@@ -1,7 +1,6 @@
 """DEPA: a Gaussian prior with a weight for each increment, read from COWPATH's estimate."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +9,8 @@ from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.cowpath import Shrinkage, shrink
-from hpcdeblur.restoration.problem import Progress, Restoration, edge_map, in_user_units, stage
+from hpcdeblur.restoration.edges import weight_edge_map
+from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.solvers.cg import inner
 
@@ -46,7 +46,7 @@ def depa(
     # Only the number of these weights matters: it sets the directions.
     prior = problem.prior([np.ones(1)] * (4 if diagonals else 2))
     weights = [increment_weights(values, noise) for values in prior.increments(scene)]
-    edges = edge_map(replace(prior, weights=weights), problem.blur)
+    edge_map = weight_edge_map(problem.prior(weights), scene.shape)
     if diagonals:
         _share_between_directions(weights, scene)
     scene = solve_scene(problem, ratio, weights, scene, progress=stage(progress, 0.5, 1))
@@ -55,7 +55,7 @@ def depa(
         "threshold": _THRESHOLD * noise * problem.noise_sd,
         "prior_precision": ratio / problem.noise_sd**2,
     }
-    return in_user_units(problem, scene, parameters, weights=weights, ratio=ratio, edges=edges)
+    return in_user_units(problem, scene, parameters, edge_map, weights=weights, ratio=ratio)
 
 
 def increment_weights(increments: Array, noise: float) -> Array:

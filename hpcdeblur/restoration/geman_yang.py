@@ -40,7 +40,7 @@ class Potential(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class TorusData:
     """Data on tori, stacked along a third axis, and the ``rfft2`` of their blur.
 
     A pixel's noise precision is ``precision`` times its weight, which lies between 0 and 1.
@@ -53,7 +53,7 @@ class Observation:
 
 
 def sweep(
-    scenes: Array, potential: Potential, normals: Array, observation: Observation | None = None
+    scenes: Array, potential: Potential, normals: Array, tori: TorusData | None = None
 ) -> Array:
     """The next state of a chain on the posterior, or on the prior if nothing is observed.
 
@@ -75,14 +75,14 @@ def sweep(
         values += noise * np.sqrt(curvature * (2 - weights * weights * weights))
     spectrum = fft.rfft2(_TORUS.add_adjoint(pulls, np.zeros_like(scenes)), axes=(0, 1))
     eigenvalues = (curvature * laplacian_response(shape)).astype(scenes.dtype)[..., None]
-    if observation is None:
+    if tori is None:
         # The prior says nothing about the level, so it is held at zero.
         eigenvalues[0, 0] = np.inf
     else:
-        precision, response = observation.precision, observation.response[..., None]
+        precision, response = tori.precision, tori.response[..., None]
         completed = fft.irfft2(response * fft.rfft2(scenes, axes=(0, 1)), shape, axes=(0, 1))
-        completed += observation.weights * (observation.data - completed)
-        completed += normals[2] * np.sqrt((2 - observation.weights) / precision)
+        completed += tori.weights * (tori.data - completed)
+        completed += normals[2] * np.sqrt((2 - tori.weights) / precision)
         spectrum += precision * response.conj() * fft.rfft2(completed, axes=(0, 1))
         eigenvalues += precision * np.abs(response) ** 2
     return fft.irfft2(spectrum / eigenvalues, shape, axes=(0, 1))

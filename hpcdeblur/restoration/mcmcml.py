@@ -14,7 +14,7 @@ from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.geman_yang import Observation, Potential, sweep
+from hpcdeblur.restoration.geman_yang import Potential, TorusData, sweep
 from hpcdeblur.restoration.problem import Progress
 
 #: K in the paper's (1.16). This value, not its 6, gives both fields' increments one variance.
@@ -29,7 +29,7 @@ _LARGEST_STEP = 0.3
 class _Chains:
     """A chain on the prior and one on the posterior, driven by the same random numbers."""
 
-    observation: Observation
+    tori: TorusData
     prior: Array
     posterior: Array
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
@@ -37,7 +37,7 @@ class _Chains:
     def advance(self, potential: Potential) -> None:
         normals = self.rng.standard_normal((3, *self.prior.shape), np.float32)
         self.prior = sweep(self.prior, potential, normals)
-        self.posterior = sweep(self.posterior, potential, normals, self.observation)
+        self.posterior = sweep(self.posterior, potential, normals, self.tori)
 
 
 def gaussian_approximation(ratio: float, threshold: float) -> Potential:
@@ -61,12 +61,12 @@ def mcmcml(problem: Problem, start: Potential, progress: Progress | None = None)
     except InputError:
         # Constant tiles say nothing about roughness.
         return start
-    observation = _on_tori(problem, tiles)
+    tori = _on_tori(problem, tiles)
     inside = whole(tiles[0].values.shape)
     # The chains lag behind the strength, so a full Newton step would overshoot.
-    gain = 0.4 / max(_sensitivity(problem, observation, observation.weights[inside]), 0.02)
+    gain = 0.4 / max(_sensitivity(problem, tori, tori.weights[inside]), 0.02)
 
-    chains = _Chains(observation, np.zeros_like(observation.data), observation.data)
+    chains = _Chains(tori, np.zeros_like(tori.data), tori.data)
     # Rough states wear off slowly under φ, and at once under a potential that is quadratic.
     wide = 1e3 * start.threshold
     for _ in range(_SWEEPS_A_STEP):
@@ -98,7 +98,7 @@ def _tiles(problem: Problem) -> list[Tile]:
         return sample_tiles(problem.data, problem.data_weights**-0.5, side, _PIXEL_BUDGET)
 
 
-def _on_tori(problem: Problem, tiles: list[Tile]) -> Observation:
+def _on_tori(problem: Problem, tiles: list[Tile]) -> TorusData:
     """Put each tile on a torus whose unobserved part holds the light from outside the tile."""
     kernel, (rows, columns) = problem.blur.kernel, tiles[0].values.shape
     shape = fast_shape((rows + kernel.shape[0] + 3, columns + kernel.shape[1] + 3))
@@ -113,7 +113,7 @@ def _on_tori(problem: Problem, tiles: list[Tile]) -> Observation:
     precision = float(np.quantile(weights[weights > 0], 0.9))
     centre = kernel.shape[0] // 2, kernel.shape[1] // 2
     response = transfer(kernel, shape, data.dtype, centre)
-    return Observation(data, np.pad(np.minimum(weights / precision, 1), gaps), precision, response)
+    return TorusData(data, np.pad(np.minimum(weights / precision, 1), gaps), precision, response)
 
 
 def _bridged(values: Array, length: int, axis: int) -> Array:
@@ -123,10 +123,10 @@ def _bridged(values: Array, length: int, axis: int) -> Array:
     return np.concatenate([values, bridge], axis)
 
 
-def _sensitivity(problem: Problem, observation: Observation, weights: Array) -> float:
+def _sensitivity(problem: Problem, tori: TorusData, weights: Array) -> float:
     """How fast the two roughnesses part as the strength changes, were the prior Gaussian."""
-    power = observation.precision * np.abs(observation.response) ** 2
-    shape = observation.data.shape[0], observation.data.shape[1]
+    power = tori.precision * np.abs(tori.response) ** 2
+    shape = tori.data.shape[0], tori.data.shape[1]
     determined = power / (power + problem.ratio * laplacian_response(shape))
     return float(np.mean(determined**2) * np.mean(weights > 0))
 

@@ -8,19 +8,21 @@ comes from the residual of the first iteration, so detector units serve as well 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 
+from hpcdeblur.calibration import gcv
+from hpcdeblur.calibration.tiles import contrast_tiles
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration import gcv
 from hpcdeblur.restoration.counts import Counts, gcv_terms, minimise
+from hpcdeblur.restoration.edges import ROUNDING, diffusivity, slope_edge_map
 from hpcdeblur.restoration.problem import Progress, Restoration, stage
-from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.windows import Window, sweep
 
 _FIRST_STEPS, _LATER_STEPS = 150, 25
@@ -44,15 +46,15 @@ def poisson(
             weighted = Laplacian(counts.boundary, diffusivity(prior, scene, ROUNDING * typical))
             scene = _improve(counts, weighted, 2 * ratio / ROUNDING, scene, _LATER_STEPS, report)
     frame = counts.operator.frame if isinstance(counts.operator, Blur) else whole(scene.shape)
-    edges = edge_strength(prior, scene, typical)[frame]
+    edge_map = slope_edge_map(prior, scene, typical)[frame]
     scene = scene.astype(np.float64) * counts.unit
     parameters = {"gain": gain * counts.unit, "prior_precision": (typical * counts.unit) ** -2}
-    return Restoration(scene[frame], edges, parameters, scene)
+    return Restoration(scene[frame], edge_map, parameters, scene)
 
 
 def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
     """The smooth prior's weight against the likelihood, and the gain."""
-    parts = list(_patches(counts))
+    parts = _tiles(counts)
     fits: dict[float, list[Array]] = {}
     gains: dict[float, float] = {}
 
@@ -65,14 +67,13 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
             minimise(part, Laplacian(part.boundary), ratio, start, steps=_FIRST_STEPS)
             for part, start in zip(parts, starts, strict=True)
         ]
-        terms = [gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True)]
-        misfit, count, trace = np.sum(terms, axis=0).tolist()
-        freedom = max(count - trace, 1.0)
+        terms = gcv.total(gcv_terms(p, ratio, x) for p, x in zip(parts, fits[ratio], strict=True))
+        freedom = terms.pixels - terms.trace
         # Even data that are fitted exactly must leave the prior a scale.
-        gains[ratio] = max(misfit / freedom, 1e-20)
+        gains[ratio] = max(terms.misfit / freedom, 1e-20)
         progress(1 - 0.7 ** len(fits))
         # Under a slight blur the score can fall all the way to an exact fit, and the gain with it.
-        return gcv.gcv_score(misfit, count, trace) * max(_LEAST_FREEDOM * count / freedom, 1) ** 2
+        return terms.score * max(_LEAST_FREEDOM * terms.pixels / freedom, 1) ** 2
 
     # The data's curvature for the smoothest changes of the scene sets the scale of the search.
     curvature = float(parts[0].sensitivity.mean()) / parts[0].level
@@ -80,12 +81,11 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
     return ratio, gains[nearest(ratio)]
 
 
-def _patches(counts: Counts) -> Iterator[Counts]:
+def _tiles(counts: Counts) -> list[Counts]:
     if not isinstance(counts.operator, Blur):
-        yield counts
-        return
-    for region, blur in gcv.patches(counts.net, counts.known, counts.operator):
-        yield _part(counts, blur, lambda array: array[region])  # noqa: B023 (used at once)
+        return [counts]
+    tiles = contrast_tiles(counts.net, counts.known, counts.operator)
+    return [_part(counts, blur, itemgetter(region)) for region, blur in tiles]
 
 
 def _improve(
@@ -99,7 +99,9 @@ def _improve(
     def improve(window: Window) -> Array:
         local = Laplacian(prior.boundary, window.cut_all(prior.weights))
         part = _part(counts, window.blur, window.cut)
-        return minimise(part, local, ratio, window.cut(scene), window.free, steps=steps)
+        return minimise(part, local, ratio, window.cut(scene), window.free, steps=steps)[
+            window.free
+        ]
 
     sweep(counts.operator, scene, improve, progress)
     return scene

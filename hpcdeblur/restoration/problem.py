@@ -10,7 +10,6 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array
 
@@ -23,13 +22,13 @@ Parameters = Mapping[str, float | int | str]
 class Restoration:
     """A restored image and the choices behind it, all in the units of the input.
 
-    ``edges`` lies on the image's pixels: 0 where the method smoothed most, towards 1 where it
+    ``edge_map`` lies on the image's pixels: 0 where the method smoothed most, towards 1 where it
     let an edge through. ``scene`` includes the margin outside the frame. Where it minimises a
     quadratic, its prior is ``Laplacian(boundary, weights)`` with the precision ``prior_precision``.
     """
 
     image: Array
-    edges: Array | None
+    edge_map: Array
     parameters: Parameters
     scene: Array
     weights: Sequence[Array] | None = None
@@ -40,18 +39,16 @@ def in_user_units(
     problem: Problem,
     scene: Array,
     parameters: Parameters,
+    edge_map: Array,
     *,
     weights: Sequence[Array] | None = None,
     ratio: float | None = None,
-    edges: Array | None = None,
 ) -> Restoration:
-    """Convert a scene from standard units. By default the edge map comes from the weights."""
-    if edges is None and weights is not None:
-        edges = edge_map(problem.prior(weights), problem.blur)
+    """Convert a scene from standard units, and crop it and its edge map to the frame."""
     scene = scene.astype(np.float64) * problem.noise_sd + problem.offset
     return Restoration(
         scene[problem.blur.frame],
-        edges,
+        edge_map[problem.blur.frame],
         {"noise_sd": problem.noise_sd, **parameters},
         scene,
         weights,
@@ -89,16 +86,3 @@ def make_problem(
 def stage(progress: Progress | None, begin: float, end: float) -> Progress:
     """The progress of a part of the work, which takes the whole from ``begin`` to ``end``."""
     return lambda done: None if progress is None else progress(begin + done * (end - begin))
-
-
-def edge_map(prior: Laplacian, blur: Blur) -> Array:
-    """One less the weakest weight that ties each pixel to the next, as a share of the largest."""
-    assert prior.weights is not None
-    weakest = np.full(blur.shape, np.inf, np.float32)
-    for axis, weights in enumerate(prior.weights[:2]):
-        if prior.boundary.is_dark:
-            weights = np.delete(weights, 0, axis)
-        part = weakest[: weights.shape[0], : weights.shape[1]]
-        np.minimum(part, weights, out=part)
-    largest = max(float(weights.max(initial=0)) for weights in prior.weights[:2]) or 1.0
-    return 1 - np.minimum(weakest[blur.frame] / largest, 1)

@@ -10,6 +10,7 @@ from typing import Literal
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
+from hpcdeblur.restoration.edges import weight_edge_map
 from hpcdeblur.restoration.geman_yang import Potential
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
 from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
@@ -46,7 +47,10 @@ def rhea(
         "strength": potential.strength,
         "threshold": potential.threshold * problem.noise_sd,
     }
-    return in_user_units(problem, scene, parameters, weights=weights, ratio=potential.curvature)
+    edge_map = weight_edge_map(problem.prior(weights), scene.shape)
+    return in_user_units(
+        problem, scene, parameters, edge_map, weights=weights, ratio=potential.curvature
+    )
 
 
 def minimise(

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.problem import Problem
-from hpcdeblur.model.regions import within
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Progress, stage
 from hpcdeblur.restoration.windows import Window, sweep
@@ -49,19 +49,17 @@ def solve_scene(
         return np.subtract(scene, step, out=scene)
 
     outcomes: list[SolveInfo] = []
+    limit = steps or 2000
 
     def improve(window: Window) -> Array:
-        local, part = crop(problem, window), window.cut(scene)
+        local, part = crop(problem, window.blur, window.cut), window.cut(scene)
         operator = local.operator(ratio, window.cut_all(weights))
-        inner = within(window.inner, window.outer)
-        gradient = operator.gradient(part, local.data)[inner]
+        gradient = operator.gradient(part, local.data)[window.free]
         step, info = solve(
-            operator, gradient, inner, tolerance=tolerance, relative=relative, steps=steps or 2000
+            operator, gradient, window.free, tolerance=tolerance, relative=relative, steps=limit
         )
         outcomes.append(info)
-        part = part.copy()
-        part[inner] -= step
-        return part
+        return part[window.free] - step
 
     sweep(problem.blur, scene, improve, progress)
     if relative or steps:
@@ -101,10 +99,10 @@ def extrapolate(scene: Array, previous: Array, iteration: int) -> Array:
     return scene + max(iteration - 1, 0) / (iteration + 2) * (scene - previous)
 
 
-def crop(problem: Problem, window: Window) -> Problem:
-    """The part of a problem that a window sees."""
-    weights = None if problem.data_weights is None else window.cut(problem.data_weights)
-    return replace(problem, data=window.cut(problem.data), blur=window.blur, data_weights=weights)
+def crop(problem: Problem, blur: Blur, cut: Callable[[Array], Array]) -> Problem:
+    """The part of a problem that this blur sees."""
+    weights = None if problem.data_weights is None else cut(problem.data_weights)
+    return replace(problem, data=cut(problem.data), blur=blur, data_weights=weights)
 
 
 def _warn_unless(converged: bool) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcdeblur.calibration.comparison import compare_methods
 from hpcdeblur.model.problem import Problem
+from hpcdeblur.restoration.edges import slope_edge_map
 from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units
-from hpcdeblur.restoration.slopes import edge_strength
 from hpcdeblur.restoration.solve import solve_scene
 
 
@@ -17,11 +17,11 @@ def tikhonov(
     """Restore with the problem's own prior precision, or with the one that GCV chooses."""
     ratio = _by_gcv(problem) if rule == "gcv" else problem.ratio
     scene = solve_scene(problem, ratio, tolerance=1e-3)
-    edges = edge_strength(problem.prior(), scene, ratio**-0.5)[problem.blur.frame]
+    edge_map = slope_edge_map(problem.prior(), scene, ratio**-0.5)
     if progress is not None:
         progress(1.0)
     parameters = {"prior_precision": ratio / problem.noise_sd**2}
-    return in_user_units(problem, scene, parameters, ratio=ratio, edges=edges)
+    return in_user_units(problem, scene, parameters, edge_map, ratio=ratio)
 
 
 def _by_gcv(problem: Problem) -> float:

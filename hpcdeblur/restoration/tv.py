@@ -6,19 +6,19 @@ with the weights ``1 / √(|∇x|² + β)`` of the scene before it.
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
+from hpcdeblur.calibration import gcv
+from hpcdeblur.calibration.tiles import contrast_tiles
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration import gcv
+from hpcdeblur.restoration.edges import ROUNDING, diffusivity, slope_edge_map
 from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units, stage
-from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
-from hpcdeblur.restoration.solve import extrapolate, solve_reweighted, solve_scene
-from hpcdeblur.solvers.cg import inner
+from hpcdeblur.restoration.solve import crop, extrapolate, solve_reweighted, solve_scene
 from hpcdeblur.solvers.solve import solve
 
 logger = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def tv(
     gcv_every: int = 4,
     strength: float | None = None,
 ) -> Restoration:
-    """Restore with the ``strength`` that GCV chooses on a few patches, unless it is given.
+    """Restore with the ``strength`` that GCV chooses on a few tiles, unless it is given.
 
     GCV is repeated after every ``gcv_every`` iterations, or done only once if that is 0.
     """
@@ -51,17 +51,18 @@ def tv(
         problem, ratio, weights_of, iterations=iterations, steps=_STEPS, progress=report
     )
     parameters = {"strength": slope / problem.noise_sd, "rounding": rounding * problem.noise_sd}
-    edges = edge_strength(problem.prior(), scene, rounding / ROUNDING)[problem.blur.frame]
+    edge_map = slope_edge_map(problem.prior(), scene, rounding / ROUNDING)
     return in_user_units(
-        problem, scene, parameters, weights=weights_of(scene), ratio=ratio, edges=edges
+        problem, scene, parameters, edge_map, weights=weights_of(scene), ratio=ratio
     )
 
 
 def _choose(
     problem: Problem, rounding: float, iterations: int, gcv_every: int, progress: Progress
 ) -> float:
-    """Run the iteration on patches as far as its last GCV, and return that strength."""
-    parts = list(_patches(problem))
+    """Run the iteration on tiles as far as its last GCV, and return that strength."""
+    tiles = contrast_tiles(problem.data, problem.data_weights, problem.blur)
+    parts = [crop(problem, blur, itemgetter(region)) for region, blur in tiles]
     scenes = previous = [solve_scene(part, problem.ratio) for part in parts]
     # Maximum likelihood gives the strength 1 / mean |∇x|, which is never below the smooth prior's
     # 1 / rms |∇x|. GCV goes lower only when it takes correlated noise for detail.
@@ -89,24 +90,17 @@ def _choose(
     return slope
 
 
-def _patches(problem: Problem) -> Iterator[Problem]:
-    for region, blur in gcv.patches(problem.data, problem.data_weights, problem.blur):
-        weights = None if problem.data_weights is None else problem.data_weights[region]
-        yield replace(problem, data=problem.data[region], blur=blur, data_weights=weights)
-
-
 def _score(states: Sequence[tuple[Problem, list[Array], Array]], ratio: float) -> float:
-    return gcv.gcv_score(*np.sum([gcv_terms(p, ratio, w, x) for p, w, x in states], axis=0))
+    return gcv.total(gcv_terms(p, ratio, w, x) for p, w, x in states).score
 
 
-def gcv_terms(
-    problem: Problem, ratio: float, weights: Sequence[Array], start: Array
-) -> tuple[float, float, float]:
-    """The squared residual of the weighted solve, the number of data, and the estimated trace."""
+def gcv_terms(problem: Problem, ratio: float, weights: Sequence[Array], start: Array) -> gcv.Terms:
+    """Those of the weighted solve, from rough solves."""
     root = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights**0.5
     scene = solve_scene(problem, ratio, weights, start, relative=0.05, steps=_GCV_STEPS)
-    residual = root * (problem.blur.forward(scene) - problem.data)
-    rhs = problem.blur.adjoint(root * gcv.probe(root.shape))
-    operator = problem.operator(ratio, weights)
-    response, _ = solve(operator, rhs, tolerance=0, relative=0.05, steps=_GCV_STEPS)
-    return inner(residual, residual), int(np.count_nonzero(root)), inner(rhs, response)
+    residual, operator = (
+        problem.blur.forward(scene) - problem.data,
+        problem.operator(ratio, weights),
+    )
+    invert = partial(solve, operator, tolerance=0, relative=0.05, steps=_GCV_STEPS)
+    return gcv.estimate_terms(residual, root, problem.blur.adjoint, lambda rhs: invert(rhs)[0])

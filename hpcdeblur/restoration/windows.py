@@ -7,8 +7,8 @@ the whole image's objective, so it has the same minimum. Windows overlap, which 
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ import psutil
 from scipy import fft
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import extent, whole, within
+from hpcdeblur.model.regions import enlarge, extent, grow, whole, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.restoration.problem import Progress
+from hpcdeblur.sampling.tiling import Index, Tiling, colour
 
 #: About the largest window whose arrays stay in the processor's cache.
 SIDE = 512
@@ -26,43 +27,33 @@ SIDE = 512
 
 @dataclass(frozen=True)
 class Window:
-    """The pixels of a scene that may change (``inner``), and those they depend on (``outer``)."""
+    """The pixels of a scene that may change (``region``), and those they depend on (``patch``)."""
 
     parent: Blur
-    inner: Region
-    outer: Region
+    region: Region
+    patch: Region
 
     @property
     def blur(self) -> Blur:
-        """The blur of the scene on ``outer``. Its false borders are out of ``inner``'s reach."""
-        rows, columns = extent(self._region_of(self.parent.data_shape))
-        return Blur(self.parent.kernel, (rows, columns), self.parent.boundary)
+        """The blur of the scene on the patch. Its false borders are out of the window's reach."""
+        data = enlarge(self.patch, self.parent.shape, self.parent.data_shape)
+        return replace(self.parent, data_shape=extent(data))
 
     @property
-    def free(self) -> Array | None:
-        """Which pixels of ``outer`` may change, or None if all may."""
-        if self.inner == self.outer:
-            return None
-        free = np.zeros(extent(self.outer), bool)
-        free[within(self.inner, self.outer)] = True
-        return free
+    def free(self) -> Region:
+        """The window in the patch's own coordinates."""
+        return within(self.region, self.patch)
 
     def cut(self, array: Array) -> Array:
-        """The window's part of an array shaped like the scene, the data or some increments."""
-        return np.ascontiguousarray(array[self._index(self._region_of(array.shape))])
+        """The patch's part of an array shaped like the scene, the data or some increments."""
+        part = enlarge(self.patch, self.parent.shape, array.shape)
+        return np.ascontiguousarray(array[self._index(part)])
 
     def cut_all(self, arrays: Sequence[Array] | None) -> list[Array] | None:
         return None if arrays is None else [self.cut(array) for array in arrays]
 
-    def paste(self, part: Array, scene: Array) -> None:
-        scene[self._index(self.inner)] = part[within(self.inner, self.outer)]
-
-    def _region_of(self, shape: tuple[int, ...]) -> Region:
-        rows, columns = (
-            slice(part.start, part.stop + size - full)
-            for part, size, full in zip(self.outer, shape, self.parent.shape, strict=True)
-        )
-        return rows, columns
+    def paste(self, values: Array, scene: Array) -> None:
+        scene[self._index(self.region)] = values
 
     def _index(self, region: Region) -> Any:
         if not self.parent.boundary.wraps or region == whole(self.parent.shape):
@@ -73,15 +64,10 @@ class Window:
 
 def colours(blur: Blur) -> list[list[Window]]:
     """Windows that cover the scene, in groups whose members are not coupled to each other."""
-    rows, columns = (
-        _spans(size, reach, blur.boundary.wraps)
-        for size, reach in zip(blur.shape, blur.kernel.reach, strict=True)
-    )
-    groups = [
-        [Window(blur, (r[0], c[0]), (r[1], c[1])) for r, c in product(rows[i::2], columns[j::2])]
-        for i, j in product((0, 1), repeat=2)
-    ]
-    return [group for group in groups if group]
+    axes = zip(blur.data_shape, blur.kernel.reach, strict=True)
+    (height, down), (width, across) = (_blocks(*axis, blur.boundary.wraps) for axis in axes)
+    tiling = Tiling(blur, (height, width), (down, across))
+    return [[_window(tiling, i) for i in group] for _, group in groupby(tiling.blocks, colour)]
 
 
 def sweep(
@@ -101,20 +87,24 @@ def sweep(
                     progress(done / total)
 
 
-def _spans(size: int, reach: int, periodic: bool) -> list[tuple[slice, slice]]:
-    """The inner and outer extent of each window along one axis."""
-    side, overlap = max(SIDE, 8 * reach), max(SIDE // 16, reach)
-    # Round a torus, two colours alternate only if the number of windows is even.
-    count = 2 * math.floor(size / side / 2 + 0.25) if periodic else round(size / side)
-    if count < 2:
-        return [(slice(0, size), slice(0, size))]
-    length = fft.next_fast_len(math.ceil(size / count) + overlap + 2 * reach, True) - 2 * reach
-    starts = np.linspace(0, size if periodic else size - length, count, endpoint=not periodic)
-    low, high = (-reach, 2 * size) if periodic else (0, size)
-    return [
-        (slice(at, at + length), slice(max(at - reach, low), min(at + length + reach, high)))
-        for at in starts.round().astype(int).tolist()
-    ]
+def _blocks(length: int, reach: int, wraps: bool) -> tuple[int, int]:
+    """The size of the blocks along one axis, and their overlap."""
+    count = length / max(SIDE, 8 * reach)
+    # Round a torus, two colours alternate only if the number of blocks is even.
+    count = 2 * math.floor(count / 2 + 0.25) if wraps else round(count)
+    return (length, 0) if count < 2 else (math.ceil(length / count), max(SIDE // 32, reach // 2))
+
+
+def _window(tiling: Tiling, index: Index) -> Window:
+    if not tiling.blur.boundary.wraps:
+        return Window(tiling.blur, tiling.window(index), tiling.patch(index))
+    # Round a torus nothing is clipped. A patch is a torus too, so it needs a fast length.
+    region = grow(tiling.core(index), tiling.overlap)
+    rows, columns = (
+        slice(p.start, p.start + fft.next_fast_len(p.stop - p.start, True)) if count > 1 else own
+        for p, own, count in zip(grow(region, tiling.halo), region, tiling.counts, strict=True)
+    )
+    return Window(tiling.blur, region, (rows, columns))
 
 
 def _cores() -> int:

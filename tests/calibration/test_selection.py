@@ -3,19 +3,18 @@ import pytest
 from dense import blur_matrix, difference_matrix, lopsided_psf, scene_shape
 from scipy import linalg
 
-from hpcdeblur.calibration.selection import Problem, misfit_and_trace, survey
+from hpcdeblur.calibration.selection import smooth_terms, survey
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.model.precision import PrecisionOperator
+from hpcdeblur.model.problem import Likelihood
 
 SHAPE, NOISE_SD, PRIOR_PRECISION = (14, 17), 0.1, 2.0
 SYMMETRIC = np.outer([1, 2, 1], [1, 4, 6, 4, 1]) / 64
 
 
-def select(operator, data, rule):
-    return survey([Problem(operator, data)], [rule])[0].best(rule)
+def select(case, data, rule):
+    return survey([case.problem(data)], [rule])[0].best(rule)
 
 
 class Case:
@@ -35,16 +34,14 @@ class Case:
         seen = weights.ravel() > 0
         root = np.sqrt(weights.ravel()[seen]) / NOISE_SD
         self.blur, self.whitened = root[:, None] * blur[seen], root * self.data.ravel()[seen]
-        self.operator = PrecisionOperator(
-            Blur(Kernel(psf), SHAPE, BOUNDARIES[boundary]),
-            Laplacian(BOUNDARIES[boundary]),
-            NOISE_SD**-2,
-            PRIOR_PRECISION,
-            weights if weighted else None,
-        )
+        self.operator = Blur(Kernel(psf), SHAPE, BOUNDARIES[boundary])
+        self.noise_map = NOISE_SD / np.sqrt(np.where(weights, weights, 1)) if weighted else None
         gram = self.blur.T @ self.blur
         self.shares, vectors = linalg.eigh(gram, gram + self.structure)
         self.images = self.blur @ vectors
+
+    def problem(self, data):
+        return Likelihood(data, self.operator, NOISE_SD, self.noise_map).problem(PRIOR_PRECISION)
 
     def influence(self, prior_precision):
         eigenvalues = self.shares + prior_precision * (1 - self.shares)
@@ -74,7 +71,8 @@ def test_misfit_and_trace_match_the_dense_influence_matrix(boundary, weighted):
     case = Case(lopsided_psf(), boundary, weighted)
     precision = case.blur.T @ case.blur + PRIOR_PRECISION * case.structure
     influence = case.blur @ np.linalg.solve(precision, case.blur.T)
-    misfit, trace = misfit_and_trace(case.operator, case.data)
+    misfit, pixels, trace = smooth_terms(case.problem(case.data))
+    assert pixels == len(influence)
     assert misfit == pytest.approx(case.misfit(influence), rel=2e-3)
     scatter = np.sqrt(2 * (np.sum(influence**2) - np.sum(np.diag(influence) ** 2)) / 16)
     exact = boundary == "periodic" and not weighted
@@ -87,7 +85,7 @@ def test_misfit_and_trace_match_the_dense_influence_matrix(boundary, weighted):
 )
 def test_rules_match_their_dense_formulas_under_a_transform(psf, boundary, rule):
     case = Case(psf, boundary)
-    choice = select(case.operator, case.data, rule)
+    choice = select(case, case.data, rule)
     assert choice.side == 0
     assert choice.prior_precision == pytest.approx(case.best(rule), rel=0.02)
 
@@ -95,10 +93,10 @@ def test_rules_match_their_dense_formulas_under_a_transform(psf, boundary, rule)
 @pytest.mark.parametrize(("rule", "slack"), [("gcv", 0.2), ("upre", 0.1), ("dp", 0.02)])
 def test_rules_match_their_dense_formulas_with_random_traces(rule, slack):
     case = Case(SYMMETRIC, "extended")
-    choice = select(case.operator, case.data, rule)
+    choice = select(case, case.data, rule)
     assert choice.prior_precision == pytest.approx(case.best(rule), rel=slack)
 
 
 def test_a_rule_without_an_optimum_says_which_way_it_ran():
     case = Case(SYMMETRIC, "reflect")
-    assert select(case.operator, case.data * 1e-3, "dp").side == 1
+    assert select(case, case.data * 1e-3, "dp").side == 1

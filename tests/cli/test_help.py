@@ -6,6 +6,8 @@ from typer.testing import CliRunner
 
 import hpcdeblur
 from hpcdeblur.cli import app
+from hpcdeblur.model.boundary import BOUNDARIES
+from hpcdeblur.restoration.methods import METHODS
 
 COMMANDS = typer.main.get_command(app).commands
 
@@ -48,3 +50,9 @@ def test_everyday_options_come_first_and_the_rest_in_groups():
     first = text.partition("Options:\n")[2].partition("Model:")[0]
     flags = re.findall(r"^  (?:-\w, )?(--[\w-]+)", first, re.MULTILINE)
     assert flags == ["--psf", "--output", "--samples", "--prior", "--workers", "--help"]
+
+
+@pytest.mark.parametrize(("option", "registry"), [("method", METHODS), ("boundary", BOUNDARIES)])
+def test_help_names_every_choice(option, registry):
+    [text] = (each.help for each in COMMANDS["restore"].params if each.name == option)
+    assert set(registry) <= set(re.findall(r"\w+", text))

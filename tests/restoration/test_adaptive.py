@@ -39,7 +39,8 @@ def observe(shape, boundary="extended", noise_sd=0.02):
 
 
 def margin(method, problem, truth):
-    smooth = in_user_units(problem, solve_scene(problem, problem.ratio), {})
+    scene = solve_scene(problem, problem.ratio)
+    smooth = in_user_units(problem, scene, {}, 0 * scene)
     return psnr(method(problem).image, truth) - psnr(smooth.image, truth)
 
 
@@ -65,7 +66,7 @@ def test_units_change_nothing_and_progress_runs_to_one(method):
     plain = method(make_problem(data, PSF), progress=reports.append)
     assert np.diff(reports).min() > -1e-12
     assert reports[-1] == pytest.approx(1)
-    assert 0 <= plain.edges.min() < plain.edges.max() <= 1
+    assert 0 <= plain.edge_map.min() < plain.edge_map.max() <= 1
     for scale, offset in (1e-6, 0), (1e6, 0), (1, 60000):
         image = method(make_problem(data * scale + offset, PSF)).image
         np.testing.assert_allclose((image - offset) / scale, plain.image, atol=2e-3)
@@ -76,7 +77,7 @@ def test_units_change_nothing_and_progress_runs_to_one(method):
 def test_a_tiny_constant_image_stays_as_it_is(method, shape):
     found = method(make_problem(np.full(shape, 7.0), PSF, noise_sd=0.1, prior_precision=1.0))
     np.testing.assert_allclose(found.image, np.full(shape, 7.0))
-    assert found.edges.shape == shape
+    assert found.edge_map.shape == shape
 
 
 @each_method

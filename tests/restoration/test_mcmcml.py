@@ -6,7 +6,7 @@ from scipy import signal
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, transfer
 from hpcdeblur.model.laplacian import Laplacian
-from hpcdeblur.restoration.geman_yang import Observation, Potential, sweep
+from hpcdeblur.restoration.geman_yang import Potential, TorusData, sweep
 from hpcdeblur.restoration.mcmcml import gaussian_approximation, mcmcml
 from hpcdeblur.restoration.problem import make_problem
 
@@ -60,10 +60,10 @@ def test_the_posterior_chain_is_exact_where_phi_is_quadratic():
     data, weights = rng.normal(size=(4, 5)), rng.uniform(0.3, 1, (4, 5))
     exact = DensePosterior(data, psf, (3 * weights) ** -0.5, 0.8, "periodic")
     response = transfer(Kernel(psf), data.shape, data.dtype, (1, 1))
-    observation = Observation(data[..., None], weights[..., None], 3.0, response)
+    tori = TorusData(data[..., None], weights[..., None], 3.0, response)
     state = np.zeros((*data.shape, chains))
     for _ in range(15):
-        state = sweep(state, Potential(0.4e8, 1e4), rng.normal(size=(3, *state.shape)), observation)
+        state = sweep(state, Potential(0.4e8, 1e4), rng.normal(size=(3, *state.shape)), tori)
     white = exact.whiten(np.moveaxis(state, -1, 0))
     assert np.abs(white.mean(axis=0)).max() < 4 / np.sqrt(chains)
     assert np.abs(np.cov(white.T) - np.eye(data.size)).max() < 4 * np.sqrt(2 / chains)

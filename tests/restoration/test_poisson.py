@@ -5,13 +5,14 @@ from evaluation.phantoms import shapes
 from evaluation.quality import relative_error
 from scipy import optimize
 
+from hpcdeblur.calibration import gcv
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.shapes import gaussian
-from hpcdeblur.restoration import gcv, windows
+from hpcdeblur.restoration import windows
 from hpcdeblur.restoration.counts import gcv_terms, make_counts, minimise
 from hpcdeblur.restoration.poisson import poisson
 
@@ -55,7 +56,7 @@ def test_the_trace_of_gcv_leaves_out_the_pixels_held_at_zero():
     mean, free = blur @ scene.ravel() + 2 / counts.unit, scene.ravel() > 0
     root = counts.known.ravel() / np.sqrt(mean)
     seen, rough = root[:, None] * blur[:, free], differences[:, free]
-    probed = seen.T @ gcv.probe(counts.values.shape).ravel()
+    probed = seen.T @ gcv.probes(counts.values.shape)[0].ravel()
     trace = probed @ np.linalg.solve(seen.T @ seen + 0.002 * rough.T @ rough, probed)
     expected = np.sum((root * (mean - counts.values.ravel())) ** 2), 89, trace
     np.testing.assert_allclose(gcv_terms(counts, 0.002, scene), expected, rtol=0.01)

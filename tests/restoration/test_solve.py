@@ -6,7 +6,8 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.restoration import windows
-from hpcdeblur.restoration.problem import edge_map, in_user_units, make_problem
+from hpcdeblur.restoration.edges import weight_edge_map
+from hpcdeblur.restoration.problem import in_user_units, make_problem
 from hpcdeblur.restoration.solve import solve_scene
 
 
@@ -29,7 +30,10 @@ def test_the_solve_matches_a_dense_one(boundary, weighted):
     )
     scene = solve_scene(problem, problem.ratio, weights, tolerance=1e-4)
     exact = DensePosterior(data, psf, noise_map, 0.2, boundary, weights)
-    assert np.abs((in_user_units(problem, scene, {}).image - exact.mean) / exact.sd).max() < 0.005
+    assert (
+        np.abs((in_user_units(problem, scene, {}, 0 * scene).image - exact.mean) / exact.sd).max()
+        < 0.005
+    )
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -65,7 +69,8 @@ def test_the_edge_map_lies_on_the_images_pixels(boundary):
         data, lopsided_psf(), noise_sd=1, prior_precision=1, boundary=BOUNDARIES[boundary]
     )
     increments = problem.prior().increments(problem.blur.extend(data))
-    edges = edge_map(problem.prior([1 / (1 + 3 * part**2) for part in increments]), problem.blur)
+    prior = problem.prior([1 / (1 + 3 * part**2) for part in increments])
+    edges = weight_edge_map(prior, problem.blur.shape)[problem.blur.frame]
     np.testing.assert_allclose(edges[:-1, :-1], np.tile(0.75 * (np.arange(8) == 4), (7, 1)))
 
 

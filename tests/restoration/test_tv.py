@@ -5,11 +5,11 @@ from evaluation.phantoms import shapes
 from evaluation.quality import psnr
 from scipy import optimize, signal
 
+from hpcdeblur.calibration import gcv, tiles
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.shapes import gaussian
-from hpcdeblur.restoration import gcv
 from hpcdeblur.restoration.problem import make_problem
 from hpcdeblur.restoration.solve import solve_scene
 from hpcdeblur.restoration.tikhonov import tikhonov
@@ -69,7 +69,7 @@ def test_tv_beats_tikhonov_on_flat_shapes(seed):
         sharp = tv(problem, gcv_every=gcv_every)
         assert psnr(sharp.image, truth) > psnr(smooth.image, truth) + 2
     jumps = np.hypot(*slopes(truth, "reflect"))
-    assert sharp.edges[jumps > 0.3].mean() > 0.5 > 10 * np.median(sharp.edges[jumps == 0])
+    assert sharp.edge_map[jumps > 0.3].mean() > 0.5 > 10 * np.median(sharp.edge_map[jumps == 0])
 
 
 def test_correlated_noise_does_not_make_gcv_drop_the_prior(caplog):
@@ -116,7 +116,7 @@ def test_the_terms_of_gcv_match_dense_ones():
     start = solve_scene(problem, 0.05, weights)
     exact = DensePosterior(data, psf, noise_map, 0.05, weights=weights)
     residual = (data.ravel() - exact.blur @ exact.scene_mean.ravel()) / noise_map.ravel()
-    probed = exact.blur.T @ (np.isfinite(data) * gcv.probe(data.shape) / noise_map).ravel()
+    probed = exact.blur.T @ (np.isfinite(data) * gcv.probes(data.shape)[0] / noise_map).ravel()
     expected = np.nansum(residual**2), data.size - 6, probed @ exact.covariance @ probed
     np.testing.assert_allclose(gcv_terms(problem, 0.05, weights, start), expected, rtol=0.01)
 
@@ -126,9 +126,9 @@ def test_the_search_finds_a_minimum_on_either_side(best):
     assert gcv.descend(lambda x: np.log(x / best) ** 2, 1.0, 2.0, 8) == pytest.approx(best)
 
 
-def test_patches_find_the_one_object_in_an_empty_field():
+def test_tiles_find_the_one_object_in_an_empty_field():
     data = np.zeros((700, 900))
     data[600:620, 30:50] = 1
-    found = gcv.patches(data, None, Blur(Kernel(lopsided_psf()), data.shape))
+    found = tiles.contrast_tiles(data, None, Blur(Kernel(lopsided_psf()), data.shape))
     assert found
     assert all(data[region].any() and data[region].shape == b.data_shape for region, b in found)
