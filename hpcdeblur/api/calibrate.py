@@ -13,6 +13,7 @@ from hpcdeblur.checks import check_choice
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Region
+from hpcdeblur.noise import choose_noise
 from hpcdeblur.options import FilePath, InputOptions, ModelOptions, PsfCentre, Source
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg")
@@ -62,6 +63,7 @@ def calibrate(
         frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
     )
     model = ModelOptions(noise_model=noise_model, boundary=boundary, noise_sd=noise_sd)
+    choose_noise(model)  # Refuses an unknown name.
     if method is not None:
         check_choice("method", method, METHODS)
     if sum(given is not None for given in (noise_sd, noise_region, noise_map)) > 1:

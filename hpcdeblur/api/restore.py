@@ -19,6 +19,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
+from hpcdeblur.noise import choose_noise
 from hpcdeblur.options import (
     FilePath,
     InputOptions,
@@ -129,6 +130,7 @@ def restore(
     check_count(iterations=iterations)
     check_positive(strength=strength)
     check_one_noise(inputs, model)
+    choose_noise(model)  # Refuses an unknown name.
     options = chosen.keywords(
         rule=rule,
         iterations=iterations,

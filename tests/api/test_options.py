@@ -8,6 +8,7 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -68,6 +69,13 @@ def test_each_keyword_reaches_the_option_of_its_name(name, monkeypatch):
     with pytest.raises(StopIteration):
         function("image", "psf", **given)
     assert received == given
+
+
+@pytest.mark.parametrize("name", ["sample", "restore", "calibrate"])
+@pytest.mark.parametrize("option", ["noise_model", "boundary"])
+def test_an_unknown_name_is_refused(name, option):
+    with pytest.raises(hpcdeblur.InputError, match=f"{option.replace('_', ' ')} must be .*'wrong'"):
+        getattr(hpcdeblur, name)(np.eye(16), "gaussian:1", **{option: "wrong"})
 
 
 SCRIPT = """\
