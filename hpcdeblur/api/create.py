@@ -145,6 +145,7 @@ def _settings(plan: Plan, noise: Noise, prior: Prior, blur: Blur, observed: int)
         observed_pixels=observed,
         has_noise_map=has_noise_map,
         noise_model=noise.name,
+        denoises_sd=prior.is_gaussian,
         prior_record=prior_record,
         noise_record=noise_record,
     )

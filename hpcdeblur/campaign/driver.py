@@ -213,7 +213,10 @@ class Driver:
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
         checkpoints.begin(self.store, position.sweeps, keep=self.saved)
         group.on_each("checkpoint", tasks.save_checkpoint)
-        facts = stopping.checkpoint_facts(self.settings, position.traces)
+        share = 1.0
+        if self.settings.denoises_sd and position.sweeps > self.settings.burn_in + 1:
+            share = float(np.median(np.hstack(group.on_each("sd_error", tasks.sd_error_shares))))
+        facts = stopping.checkpoint_facts(self.settings, position.traces, share)
         confirm_lock(self.store.root)
         checkpoints.commit(self.store, position, samples_target=samples, **facts)
         self.losses, self.has_advanced = 0, True

@@ -21,11 +21,11 @@ def worker_memory(target: Target, keys: list[Key]) -> float:
     tiling = target.tiling
     patches = [math.prod(extent(tiling.patch(index))) for _, index in keys]
     pixels = sum(math.prod(extent(tiling.pixels(index))) for _, index in keys)
-    # Scene and residual, then weights and offsets. Reference, two sums and three draws.
+    # Scene and residual, then weights and offsets. Reference, four sums and three draws.
     each = 8 + 4 * target.has_data_weights + 8 * (not target.is_gaussian)
     each += target.prior.bytes_per_pixel + target.update.bytes_per_pixel
     workspace = _WORKSPACE_BYTES + target.update.workspace_bytes
-    return _WORKER_BYTES + workspace * max(patches) + each * sum(patches) + 36 * pixels
+    return _WORKER_BYTES + workspace * max(patches) + each * sum(patches) + 44 * pixels
 
 
 def check_memory(target: Target, assignments: list[list[Key]], limits: list[int | None]) -> None:
@@ -43,7 +43,7 @@ def check_memory(target: Target, assignments: list[list[Key]], limits: list[int 
 def store_size(tiling: Tiling, chains: int, kept: int, prior: type[Prior]) -> float:
     pixels = math.prod(tiling.blur.data_shape)
     patches = sum(math.prod(extent(tiling.patch(index))) for index in tiling.blocks)
-    checkpoint = chains * ((4 + prior.draw.bytes_per_pixel) * patches + 20 * pixels)
+    checkpoint = chains * ((4 + prior.draw.bytes_per_pixel) * patches + 28 * pixels)
     # The input and the maps, the mean, SD and best draw, and the kept draws.
     return (8 + prior.bytes_per_pixel + 4 * (3 + kept)) * pixels + 8 * patches + 2 * checkpoint
 

@@ -30,11 +30,15 @@ def has_mixed(settings: Settings, traces: dict[str, Array], draws: int) -> bool:
     return worst is not None and worst < settings.until_rhat
 
 
-def checkpoint_facts(settings: Settings, traces: dict[str, Array]) -> dict[str, Any]:
-    """What ``status`` shows of a checkpoint."""
+def checkpoint_facts(
+    settings: Settings, traces: dict[str, Array], error_share: float
+) -> dict[str, Any]:
+    """What ``status`` shows of a checkpoint. Denoising leaves that share of the SD's error."""
     if traces["misfit"].shape[1] <= settings.burn_in:
         return {}
     facts: dict[str, Any] = {"diagnostics": asdict(_assess(settings, traces))}
+    if facts["diagnostics"]["sd_error"]:
+        facts["diagnostics"]["sd_error"] *= error_share
     if settings.infer_precisions:
         noise_sd, prior = (
             traces[n][:, settings.burn_in :] for n in ("noise_sd", "prior_precision")

@@ -21,6 +21,7 @@ from hpcdeblur.sampling.serial import run_sweeps
 from hpcdeblur.sampling.state import BlockStats, ChainState, next_state
 from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import Index, colour
+from hpcdeblur.sampling.variance import error_share
 from hpcdeblur.store import checkpoints, maps
 from hpcdeblur.store.arrays import StoredArray, flush
 from hpcdeblur.store.layout import Store
@@ -32,6 +33,7 @@ Row = dict[str, float]
 Outcome = tuple[ChainState, Row]
 Halos = dict[Index, Halo]
 _Result = TypeVar("_Result")
+_MEASURED_SIDE = 256
 
 
 class StateLost(ClusterError):
@@ -149,6 +151,21 @@ def save_checkpoint(worker: WorkerState) -> None:
     checkpoints.save_blocks(worker.store, list(worker.blocks.values()))
     flush(worker.unflushed)
     worker.unflushed.clear()
+
+
+def sd_error_shares(worker: WorkerState) -> list[float]:
+    """What denoising leaves of the SD's error, in the middle of each block of the first chain."""
+    shares = []
+    for (chain, _), block in worker.blocks.items():
+        if not chain and block.moments is not None:
+            images = block.moments.images
+            starts = (max(n - _MEASURED_SIDE, 0) // 2 for n in images["squares"].shape)
+            middle = tuple(slice(start, start + _MEASURED_SIDE) for start in starts)
+            part = {name: values[middle] for name, values in images.items()}
+            draws = block.sweeps - worker.target.burn_in
+            sums = part["squares"], part["alternating"]
+            shares.append(error_share(*sums, draws, part.get("conditional")))
+    return shares
 
 
 def save_reference(worker: WorkerState) -> None:

@@ -1,11 +1,13 @@
 """The Gaussian posterior's precision."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Region, Shape
 
 
@@ -56,6 +58,14 @@ class PrecisionOperator(Generic[_Prior]):
         """``H x``, in the precision of ``x``."""
         product = self.pull_back(self.blur.forward(scene))
         return self.prior.add_product(scene, self.prior_precision, product)
+
+    def diagonal(self, dtype: DTypeLike = np.float64) -> Array:
+        """That of ``H``, but where a boundary folds the PSF onto itself."""
+        blur, weights = self.blur, self.data_weights
+        squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
+        weights = np.ones(blur.data_shape, dtype) if weights is None else weights.astype(dtype)
+        stiffness = self.prior_precision * self.prior.diagonal(blur.shape)
+        return self.noise_precision * np.maximum(squared.adjoint(weights), 0) + stiffness
 
     def gradient(self, scene: Array, data: Array) -> Array:
         """That of minus the log posterior, which is zero at the mean."""

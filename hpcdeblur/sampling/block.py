@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.sampling.moments import Moments
+from hpcdeblur.sampling.moments import Moments, moment_types
 from hpcdeblur.sampling.state import BlockStats, ChainState
 from hpcdeblur.sampling.streams import stream
 from hpcdeblur.sampling.target import Patch, Target
@@ -39,7 +39,7 @@ class Block:
     scene: Array
     #: The rest of its state. See `BlockUpdate.hidden_shapes`.
     hidden: dict[str, Array]
-    moments: Moments | None
+    moments: Moments | None = None
     sweeps: int = 0
     #: Called with the block, the draw's number and its deviation on the block's pixels.
     on_draw: Callable[["Block", int, Array], None] | None = None
@@ -71,8 +71,15 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
     scene = target.update.init(patch, chain)
     shapes = target.update.hidden_shapes(patch.operator.blur.shape)
     hidden = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-    moments = None if target.noiseless else Moments.empty(extent(target.tiling.pixels(index)))
-    return Block(target, chain, index, patch, scene, hidden, moments)
+    block = Block(target, chain, index, patch, scene, hidden)
+    if not target.noiseless:
+        shape = extent(target.tiling.pixels(index))
+        types = moment_types(target).items()
+        images: dict[str, Array] = {name: np.zeros(shape, kind) for name, kind in types}
+        if target.conditions_draws:
+            images["conditional"][:] = 1 / patch.operator.diagonal()[block.geometry.visible]
+        block.moments = Moments(images)
+    return block
 
 
 def advance(block: Block, state: ChainState) -> tuple[BlockStats, dict[Index, Halo]]:
@@ -122,6 +129,10 @@ def _record(block: Block, sweep: int) -> None:
         for name, pixel in block.probes.items()
     }
     if sweep >= target.burn_in:
-        block.moments.add(sweep, draw)
+        spread = draw
+        if target.conditions_draws:
+            pull = block.patch.operator.apply(block.scene)[block.geometry.visible]
+            spread = draw - block.moments.images["conditional"] * pull
+        block.moments.add(sweep, sweep - target.burn_in, draw, spread)
         if block.on_draw is not None:
             block.on_draw(block, sweep - target.burn_in, draw)

@@ -39,6 +39,8 @@ class Target:
     #: Whether some pixels are missing, or have an SD of their own.
     has_data_weights: bool = False
     noiseless: bool = False
+    #: If not, the SD is the draws' sample SD.
+    denoises_sd: bool = False
 
     @cached_property
     def update(self) -> BlockUpdate:
@@ -52,6 +54,17 @@ class Target:
     def is_gaussian(self) -> bool:
         """If so, the reference is the mean, and the deviation has mean zero."""
         return self.prior.is_gaussian and not self.infer_precisions
+
+    @cached_property
+    def conditions_draws(self) -> bool:
+        """Whether the SD comes from conditional means, for one more product with ``H`` a draw.
+
+        Without weights the SD is so even that smoothing it is enough. Other boundaries fold the
+        PSF onto itself, so that the diagonal of ``H`` is not known exactly.
+        """
+        blur = self.tiling.blur
+        is_uneven = self.has_data_weights or bool(self.prior.map_shapes(blur))
+        return self.denoises_sd and self.is_gaussian and is_uneven and blur.boundary.is_open
 
     @property
     def redraws_precisions(self) -> bool:

@@ -6,12 +6,10 @@ which is right for pixels that an edge has cut loose or that the data barely see
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from hpcdeblur.model import fourier
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
@@ -53,9 +51,7 @@ def preconditioner(operator: PrecisionOperator, dtype: np.dtype) -> Operator:
     """A symmetric positive definite approximation of ``H⁻¹``."""
     blur, weights = operator.blur, operator.data_weights
     stiffness = operator.prior_precision * operator.prior.diagonal(blur.shape)
-    squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
-    seen = squared.adjoint(np.ones(blur.data_shape, dtype) if weights is None else weights)
-    diagonal = operator.noise_precision * np.maximum(seen, 0) + stiffness
+    diagonal = operator.diagonal(dtype)
     typical = 1.0 if weights is None else float(weights.mean()) or 1.0
     smooth = float(stiffness.mean()) / 4
     jacobi = (_DIAGONAL_SHARE / np.maximum(diagonal, 1e-6 * diagonal.mean())).astype(dtype)

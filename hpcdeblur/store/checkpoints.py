@@ -9,15 +9,13 @@ import numpy as np
 
 from hpcdeblur.model.types import Array
 from hpcdeblur.sampling.block import Block
-from hpcdeblur.sampling.moments import Moments
+from hpcdeblur.sampling.moments import moment_types
 from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.history import checkpoint_folders, checkpoint_path
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.patches import Patches, create_patches
 from hpcdeblur.store.records import write_record, writing
-
-_SUMS = {"total": np.float64, "squares": np.float64, "best": np.float32}
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     create_patches(folder / "state", store.target.tiling, settings.chains, np.float32)
     shape, chunks = (settings.chains, *settings.shape), (1, *settings.block_size)
-    for name, dtype in _SUMS.items():
+    for name, dtype in moment_types(store.target).items():
         create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
     counts, largest = store.target.tiling.counts, StoredArray(folder / "state").shape[3:]
     for name, chunk in store.target.update.hidden_shapes((largest[0], largest[1])).items():
@@ -61,13 +59,13 @@ def _discard(folder: Path) -> None:
 
 def save_blocks(store: Store, blocks: list[Block]) -> None:
     folder = checkpoint_path(store.root, blocks[0].sweeps)
-    sums, files = {name: StoredArray(folder / name) for name in _SUMS}, []
+    sums, files = {name: StoredArray(folder / name) for name in moment_types(store.target)}, []
     for block in blocks:
         tiling = block.target.tiling
         files += Patches(folder / "state", tiling.blur, block.chain).write(block.index, block.scene)
-        for name, array in sums.items():
-            key = block.chain, *tiling.pixels(block.index)
-            files += array.write(key, getattr(block.moments, name))
+        assert block.moments is not None
+        for name, values in block.moments.images.items():
+            files += sums[name].write((block.chain, *tiling.pixels(block.index)), values)
         for name, values in block.hidden.items():
             files += StoredArray(folder / name).write_padded((block.chain, *block.index), values)
     flush(files)
@@ -100,8 +98,9 @@ def restore_block(store: Store, block: Block, sweeps: int) -> None:
     state = Patches(folder / "state", tiling.blur, block.chain)
     block.scene = np.array(state[tiling.patch(block.index)])
     key = block.chain, *tiling.pixels(block.index)
-    total, squares, best = (np.array(StoredArray(folder / name)[key]) for name in _SUMS)
-    block.moments = Moments(total, squares, best)
+    assert block.moments is not None
+    for name, values in block.moments.images.items():
+        values[:] = StoredArray(folder / name)[key]
     for name, values in block.hidden.items():
         values[:] = StoredArray(folder / name)[block.chain, *block.index, *map(slice, values.shape)]
     block.sweeps = sweeps

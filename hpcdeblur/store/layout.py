@@ -96,6 +96,7 @@ class Store:
             settings.burn_in,
             settings.infer_precisions,
             has_data_weights=is_masked or likelihood.noise_map is not None,
+            denoises_sd=settings.denoises_sd,
         )
 
     @cached_property

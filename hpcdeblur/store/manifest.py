@@ -38,6 +38,7 @@ class Settings:
     observed_pixels: int
     has_noise_map: bool
     noise_model: str = "constant"
+    denoises_sd: bool = False
     #: The other fields of the fitted prior and noise model.
     prior_record: dict[str, Any] = field(default_factory=dict)
     noise_record: dict[str, Any] = field(default_factory=dict)

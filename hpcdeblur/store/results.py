@@ -3,15 +3,17 @@
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from hpcdeblur.errors import StoreError
+from hpcdeblur.model.regions import grow, intersect, whole, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.moments import standard_deviation
+from hpcdeblur.sampling.variance import REACH
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.checkpoints import read_position
 from hpcdeblur.store.history import checkpoint_path, committed
@@ -61,11 +63,14 @@ class Results:
     def mean(self, region: Region) -> Array:
         if self.store.target.is_gaussian:
             return self._reference(region)
-        return self._in_user_units(self._sum("total", region) / self._count, region)
+        return self._in_user_units(self._average("total", region) / self.draws, region)
 
     def sd(self, region: Region) -> Array:
-        sums = self._sum("total", region), self._sum("squares", region)
-        return self.settings.noise_sd * standard_deviation(*sums, self._count)
+        margin = REACH if self.settings.denoises_sd else 0
+        wide = intersect(grow(region, (margin, margin)), whole(tuple(self.settings.shape)))
+        average, chains = partial(self._average, region=wide), self.settings.chains
+        sd = standard_deviation(self.store.target, average, self.draws, chains)
+        return sd[within(region, wide)]
 
     def best(self, region: Region) -> Array:
         self._require_draws()
@@ -90,10 +95,6 @@ class Results:
             raise StoreError(f"{self.store.root} holds no result yet. Wait, or resume it.")
         return self.store.reference[region]
 
-    @property
-    def _count(self) -> int:
-        return self.draws * self.settings.chains
-
     def _reference(self, region: Region) -> Array:
         rows, columns = (
             slice(part.start + frame.start, part.stop + frame.start)
@@ -104,9 +105,9 @@ class Results:
     def _in_user_units(self, deviation: Array, region: Region) -> Array:
         return self._reference(region) + np.float64(self.settings.noise_sd) * deviation
 
-    def _sum(self, name: str, region: Region) -> Array:
+    def _average(self, name: str, region: Region) -> Array:
         self._require_draws()
-        return np.sum([self._read(name, c, region) for c in range(self.settings.chains)], axis=0)
+        return np.mean([self._read(name, c, region) for c in range(self.settings.chains)], axis=0)
 
     def _read(self, name: str, chain: int, region: Region) -> Array:
         try:

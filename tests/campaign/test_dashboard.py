@@ -55,15 +55,17 @@ def test_a_browser_shows_live_values(client, tmp_path, monkeypatch):
     assert re.fullmatch(r"ssh -N -L (\d+):127.0.0.1:\1 .*\S+@\S+", status["tunnel"])
 
 
-@pytest.mark.parametrize("infer", [False, True])
-def test_thumbnails_are_the_results_at_every_third_pixel(client, monkeypatch, infer):
-    monkeypatch.setattr(thumbnails, "_SIDE", 10)
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [(3, {"prior": "edge", "block_size": 11}), (1, {}), (1, {"infer_precisions": True})],
+)
+def test_thumbnails_are_the_results_at_every_kth_pixel(client, monkeypatch, step, options):
+    monkeypatch.setattr(thumbnails, "_SIDE", 30 // step)
     monkeypatch.setattr(feed, "_UNWATCHED_SECONDS", 0)
-    options = {"block_size": 11, "infer_precisions": infer, "burn_in": 1}
-    run = hpcdeblur.sample(DATA, PSF, client=client, samples=4, **options, **GIVEN)
+    run = hpcdeblur.sample(DATA, PSF, client=client, samples=4, burn_in=1, **options, **GIVEN)
     pictures = page._boards[client.cluster.scheduler].news["pictures"]
-    np.testing.assert_allclose(pictures["Mean"], run.mean[::3, ::3], rtol=1e-7)
-    np.testing.assert_allclose(pictures["SD"], run.sd[::3, ::3], rtol=1e-5)
+    np.testing.assert_allclose(pictures["Mean"], run.mean[::step, ::step], rtol=1e-7)
+    np.testing.assert_allclose(pictures["SD"], run.sd[::step, ::step], rtol=1e-5)
 
 
 def test_workers_make_fresh_thumbnails_only_for_a_viewer(client, monkeypatch):

@@ -14,6 +14,7 @@ from scipy import signal
 import hpcdeblur
 from hpcdeblur.campaign.placement import place, useful_workers
 from hpcdeblur.errors import InputError
+from hpcdeblur.sampling.variance import denoise
 
 DATA, PSF = small_problem((47, 41))
 OPTIONS = {**GIVEN, "block_size": 11, "keep_every": 1, "seed": 5}
@@ -32,7 +33,8 @@ def test_workers_give_the_bits_of_one_process(client, infer):
         np.testing.assert_array_equal(run.traces["noise_sd"][number], chain.traces["noise_sd"])
         np.testing.assert_array_equal(run.traces["pixel corner 2"][number], chain.draws[:, -1, -1])
 
-    np.testing.assert_allclose(run.sd, draws.std(axis=0, ddof=1), rtol=1e-5)
+    variance = draws.var(axis=0, ddof=1) if infer else np.mean((draws - run.mean) ** 2, axis=0)
+    np.testing.assert_allclose(run.sd**2, denoise(variance, 14 - infer), rtol=2e-5)
     np.testing.assert_allclose(run.mean, draws.mean(axis=0) if infer else chains[0].mean, atol=1e-9)
     np.testing.assert_array_equal(run.best, draws[run.traces["misfit"].T.argmin()])
 

@@ -6,7 +6,7 @@ import pytest
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.regions import extent, grow, intersect, is_empty
+from hpcdeblur.model.regions import enlarge, extent, grow, intersect, is_empty
 from hpcdeblur.sampling.tiling import colour, plan_tiling
 
 
@@ -50,7 +50,7 @@ def test_each_datum_and_increment_is_summed_once_by_the_last_block_to_change_it(
         counted = np.zeros_like(last)
         for index in tiling.blocks:
             stencils, own = (
-                tiling.stencils(index, footprint),
+                enlarge(tiling.patch(index), footprint, (1, 1)),
                 tiling.last_to_touch(index, footprint),
             )
             counted[stencils][own] += 1

@@ -167,9 +167,9 @@ def test_a_passing_read_error_costs_no_checkpoint(client, stores, copy, monkeypa
 
 def test_a_newer_format_is_refused(copy):
     metadata = json.loads((copy / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 2
+    metadata["attributes"]["format_version"] = 3
     (copy / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(StoreError, match=r"version 2.*Upgrade"):
+    with pytest.raises(StoreError, match=r"version 3.*Upgrade"):
         hpcdeblur.open_run(copy)
 
 

@@ -22,11 +22,12 @@ def parts(worker: WorkerState) -> list[Part]:
             continue
         rows, columns = target.tiling.pixels(index)
         picked = slice(-rows.start % step, None, step), slice(-columns.start % step, None, step)
-        draws, total = block.sweeps - target.burn_in, block.moments.total[picked]
+        draws = block.sweeps - target.burn_in
+        images = {name: values[picked] for name, values in block.moments.images.items()}
         mean = block.patch.reference[picked]
         if not target.is_gaussian:
-            mean = mean + target.noise_sd * total / draws
-        sd = target.noise_sd * standard_deviation(total, block.moments.squares[picked], draws)
+            mean = mean + target.noise_sd * images["total"] / draws
+        sd = standard_deviation(target, images.__getitem__, draws, 1)
         corner = math.ceil(rows.start / step), math.ceil(columns.start / step)
         found.append((*corner, np.stack([mean, sd])))
     return found
