@@ -1,7 +1,6 @@
 """The commands, the functions and the declarations agree on options, and the names are typed."""
 
 import inspect
-import os
 import re
 import subprocess
 import sys
@@ -97,11 +96,9 @@ def test_mypy_rejects_a_user_s_slips_and_nothing_else(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "script.py").write_text(SCRIPT)
     # In the repository, mypy finds its settings and the cache that `make lint` leaves.
-    repository = Path(__file__).parents[2]
     result = subprocess.run(
-        [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"],
-        cwd=repository,
-        env=os.environ | {"MYPYPATH": str(repository)},
+        [sys.executable, "-m", "mypy", tmp_path / "script.py"],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
         check=False,
