@@ -67,7 +67,8 @@ def oracle(problem, scene):
     true = bands.analyse((scene - problem.offset) / problem.noise_sd)
     gains = {b: 1 - noise / (np.abs(true[b]) ** 2 + noise) for b, noise in bands.variances.items()}
     rough = bands.analyse(solve_scene(problem, problem.ratio / 2))
-    return in_user_units(problem, bands.synthesise(rough, gains), {})
+    best = bands.synthesise(rough, gains)
+    return in_user_units(problem, best, {}, np.zeros_like(best))
 
 
 def row(*cells):

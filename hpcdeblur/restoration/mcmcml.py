@@ -2,7 +2,6 @@
 
 import math
 import statistics
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,21 +22,6 @@ _SHAPE_CONSTANT = 2.6
 _PIXEL_BUDGET = 1 << 16
 _STEPS, _SWEEPS_A_STEP, _SETTLING_STEPS = 24, 5, 3
 _LARGEST_STEP = 0.3
-
-
-@dataclass(eq=False)
-class _Chains:
-    """A chain on the prior and one on the posterior, driven by the same random numbers."""
-
-    tori: TorusData
-    prior: Array
-    posterior: Array
-    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-
-    def advance(self, potential: Potential) -> None:
-        normals = self.rng.standard_normal((3, *self.prior.shape), np.float32)
-        self.prior = sweep(self.prior, potential, normals)
-        self.posterior = sweep(self.posterior, potential, normals, self.tori)
 
 
 def gaussian_approximation(ratio: float, threshold: float) -> Potential:
@@ -66,20 +50,25 @@ def mcmcml(problem: Problem, start: Potential, progress: Progress | None = None)
     # The chains lag behind the strength, so a full Newton step would overshoot.
     gain = 0.4 / max(_sensitivity(problem, tori, tori.weights[inside]), 0.02)
 
-    chains = _Chains(tori, np.zeros_like(tori.data), tori.data)
+    rng, prior, posterior = np.random.default_rng(0), np.zeros_like(tori.data), tori.data
+
+    def advance(potential: Potential) -> None:
+        nonlocal prior, posterior
+        normals = rng.standard_normal((3, *prior.shape), np.float32)
+        prior = sweep(prior, potential, normals)
+        posterior = sweep(posterior, potential, normals, tori)
+
     # Rough states wear off slowly under φ, and at once under a potential that is quadratic.
     wide = 1e3 * start.threshold
     for _ in range(_SWEEPS_A_STEP):
-        chains.advance(Potential(problem.ratio / 2 * wide**2, wide))
+        advance(Potential(problem.ratio / 2 * wide**2, wide))
 
     potential, history = start, []
     for step in range(_STEPS):
         roughness = np.zeros(2)
         for _ in range(_SWEEPS_A_STEP):
-            chains.advance(potential)
-            roughness += [
-                _roughness(x[inside], potential) for x in (chains.prior, chains.posterior)
-            ]
+            advance(potential)
+            roughness += [_roughness(x[inside], potential) for x in (prior, posterior)]
         if step >= _SETTLING_STEPS and roughness.all():
             change = gain * math.log(roughness[0] / roughness[1])
             change = min(max(change, -_LARGEST_STEP), _LARGEST_STEP)
