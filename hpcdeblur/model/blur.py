@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcdeblur.model.boundary import EXTENDED, Boundary, Margins
-from hpcdeblur.model.fourier import fast_shape, filtered
-from hpcdeblur.model.kernel import Kernel, transfer
+from hpcdeblur.model.fourier import fast_shape
+from hpcdeblur.model.kernel import Kernel, convolution
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region, Shape
 
@@ -53,20 +53,22 @@ class Blur:
     def forward(self, scene: Array) -> Array:
         """``A x``."""
         if self.boundary.wraps:
-            return self._circular(scene, conjugate=False)
+            centre = self.margins[0][1], self.margins[1][1]
+            return convolution(self.kernel, self.data_shape, scene.dtype, centre)(scene)
         scene = self.boundary.pad(scene, self.margins)
         torus = fast_shape(self._extended_shape)
-        response = transfer(self.kernel, torus, scene.dtype, self._last)
-        return filtered(scene, response, torus, whole(self.data_shape))
+        return convolution(self.kernel, torus, scene.dtype, self._last)(
+            scene, whole(self.data_shape)
+        )
 
     def adjoint(self, image: Array) -> Array:
         """``Aᵀ y``."""
         if self.boundary.wraps:
-            return self._circular(image, conjugate=True)
+            centre = self.margins[0][0], self.margins[1][0]
+            return convolution(self.kernel.flipped, self.data_shape, image.dtype, centre)(image)
         torus = fast_shape(self._extended_shape)
-        response = transfer(Kernel(self.kernel.values[::-1, ::-1]), torus, image.dtype)
-        spread = filtered(image, response, torus, whole(self._extended_shape))
-        return self.boundary.fold(spread, self.margins)
+        spread = convolution(self.kernel.flipped, torus, image.dtype, (0, 0))
+        return self.boundary.fold(spread(image, whole(self._extended_shape)), self.margins)
 
     @property
     def _last(self) -> Shape:
@@ -80,9 +82,3 @@ class Blur:
     def _inner(self) -> Region:
         (top, _), (left, _) = self.margins
         return slice(top, top + self.data_shape[0]), slice(left, left + self.data_shape[1])
-
-    def _circular(self, image: Array, conjugate: bool) -> Array:
-        centre = self.margins[0][1], self.margins[1][1]
-        response = transfer(self.kernel, self.data_shape, image.dtype, centre)
-        response = response.conj() if conjugate else response
-        return filtered(image, response, self.data_shape, whole(self.data_shape))

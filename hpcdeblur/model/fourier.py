@@ -1,9 +1,17 @@
-"""Two-dimensional real FFTs that work in place, and skip the rows that are not wanted."""
+"""Filters and responses in the Fourier domain."""
+
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import fft
 
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region, Shape
+
+#: On fewer pixels than this, the compiled kernel would not repay the time that it takes to load.
+_LEAST_COMPILED = 128**2
 
 
 def fast_shape(shape: Shape) -> Shape:
@@ -24,17 +32,31 @@ def to_spectrum(image: Array, shape: Shape) -> Array:
     return fft.fft(fft.rfft(image, axis=1), axis=0, overwrite_x=True)
 
 
-def from_spectrum(spectrum: Array, shape: Shape, keep: Region) -> Array:
-    """``irfft2(spectrum, shape)[keep]``. Overwrites the spectrum."""
-    rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[keep[0]]
-    return fft.irfft(rows, shape[1], axis=1)[:, keep[1]]
+class Filter:
+    """Multiplies an image's spectrum on a torus by a ``response``, laid out as ``rfft2`` does.
+
+    SciPy is the reference. In single precision, all but small tori go to a compiled kernel.
+    """
+
+    def __init__(self, response: Array, torus: Shape) -> None:
+        self.torus, self.nbytes = torus, response.nbytes
+        self._apply: Callable[[Array, Region], Array] = partial(_by_scipy, response, torus)
+        if response.real.dtype == np.float32 and math.prod(torus) >= _LEAST_COMPILED:
+            from hpcdeblur.compiled.filter import PanelFilter
+
+            if PanelFilter.takes(torus):
+                self._apply = PanelFilter(response, torus)
+
+    def __call__(self, image: Array, keep: Region | None = None) -> Array:
+        """Pad with zeros, filter, and return the part ``keep``: by default, the image's own."""
+        return self._apply(image, keep or whole(image.shape))
 
 
-def filtered(image: Array, response: Array, shape: Shape, keep: Region) -> Array:
-    """Multiply the image's spectrum on a torus of ``shape``, and return the part ``keep``."""
-    spectrum = to_spectrum(image, shape)
+def _by_scipy(response: Array, torus: Shape, image: Array, keep: Region) -> Array:
+    spectrum = to_spectrum(image, torus)
     spectrum *= response
-    return from_spectrum(spectrum, shape, keep)
+    rows = fft.ifft(spectrum, axis=0, overwrite_x=True)[keep[0]]
+    return fft.irfft(rows, torus[1], axis=1)[:, keep[1]]
 
 
 def second_difference(frequencies: Array) -> Array:

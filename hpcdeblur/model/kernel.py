@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import cachetools
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.model.fourier import Filter
 from hpcdeblur.model.types import Array, Shape
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -50,6 +52,10 @@ class Kernel:
         self.reach: Shape = max(self.shape[0] - 1, 1), max(self.shape[1] - 1, 1)
         self._key = (self.shape, self.values.tobytes())
 
+    @cached_property
+    def flipped(self) -> "Kernel":
+        return Kernel(self.values[::-1, ::-1])
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -58,6 +64,12 @@ class Kernel:
 
 
 @cache_by_size(160)
+def convolution(kernel: Kernel, torus: Shape, dtype: np.dtype, origin: Shape) -> Filter:
+    """The filter whose response is `transfer`."""
+    return Filter(transfer(kernel, torus, dtype, origin), torus)
+
+
+@cache_by_size(32)
 def transfer(kernel: Kernel, shape: Shape, dtype: np.dtype, origin: Shape = (0, 0)) -> Array:
     """The real FFT of the PSF wrapped onto a torus, with its pixel ``origin`` at index zero."""
     rows, columns = (

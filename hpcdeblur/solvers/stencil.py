@@ -28,6 +28,9 @@ class Stencil:
         """Its eigenvalues, were it wrapped onto this torus."""
         return _response(self.kernel, torus, self.dtype, self.ratio)
 
+    def inverse(self, torus: Shape) -> fourier.Filter:
+        return _filter(self.kernel, torus, self.dtype, self.ratio, -1)
+
     def near(self, region: Region) -> Region:
         """The pixels of the window that are coupled to a region."""
         return intersect(grow(region, self.kernel.reach), whole(self.shape))
@@ -59,7 +62,7 @@ class Stencil:
         torus = fourier.fast_shape((max(rows, extent(hull)[0]), max(columns, extent(hull)[1])))
         padded = np.zeros(torus, self.dtype)
         padded[within(region, hull)] = values
-        return fourier.filtered(padded, self.response(torus), torus, within(target, hull))
+        return _filter(self.kernel, torus, self.dtype, self.ratio, 1)(padded, within(target, hull))
 
     def _at_border(self, values: Array, region: Region, target: Region) -> Array:
         """Blur and adjoint one after the other, to leave out the rows that nobody saw."""
@@ -86,6 +89,13 @@ class Stencil:
 def _response(kernel: Kernel, torus: Shape, dtype: np.dtype, ratio: float) -> Array:
     power, roughness = _terms(kernel, torus, dtype)
     return power + ratio * roughness
+
+
+@cache_by_size(48)
+def _filter(
+    kernel: Kernel, torus: Shape, dtype: np.dtype, ratio: float, power: int
+) -> fourier.Filter:
+    return fourier.Filter(_response(kernel, torus, dtype, ratio) ** power, torus)
 
 
 @cache_by_size(64)

@@ -11,7 +11,6 @@ import numpy as np
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.precision import PrecisionOperator
-from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
 from hpcdeblur.solvers.spectral import spectrum
@@ -59,10 +58,11 @@ def preconditioner(operator: PrecisionOperator, dtype: np.dtype) -> Operator:
     torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(blur.shape)
     basis = spectrum(blur.kernel, torus, True)
     inverse = (1 / basis.eigenvalues(operator.noise_precision * typical, smooth)).astype(dtype)
+    circulant = fourier.Filter(inverse, torus)
 
     def precondition(residual: Array) -> Array:
         result = jacobi * residual
-        result += fourier.filtered(residual, inverse, torus, whole(blur.shape))
+        result += circulant(residual)
         return result
 
     return precondition

@@ -40,7 +40,6 @@ class WindowSolver:
         rows, columns = self.kernel.reach
         self.torus = fourier.fast_shape((self.shape[0] + rows, self.shape[1] + columns))
         self._factor_ratio, self._excess = factor_ratio, stencil.ratio - factor_ratio
-        self._inverse = 1 / stencil.response(self.torus)
         # A small window is one corner, and that alone solves it.
         self.is_small = max(self.shape) <= CORNER_MODES
         self._factors = corners = self._corners()
@@ -64,7 +63,7 @@ class WindowSolver:
 
     def error(self, residual: Array) -> float:
         """Estimate ``√(eᵀ H e)`` after a pass, when the residual is away from the sides."""
-        return math.sqrt(_energy(residual, self._inverse, self.torus))
+        return math.sqrt(_energy(residual, 1 / self.stencil.response(self.torus), self.torus))
 
     def frame_error(self, residual: Array) -> float:
         """The same, more quickly, for what `reduce` leaves: that is zero far from the sides.
@@ -86,7 +85,7 @@ class WindowSolver:
 
     def circulant(self, residual: Array) -> Array:
         """The solve that ignores the sides."""
-        return fourier.filtered(residual, self._inverse, self.torus, whole(self.shape))
+        return self.stencil.inverse(self.torus)(residual)
 
     def _bulk(self, residual: Array) -> Array:
         step = self.circulant(residual)
