@@ -24,7 +24,7 @@ STEPS = {
     "Bulk solve, and its residual at the sides": "_bulk",
     "Strips and corners": "_frame",
     "Checking the error": "frame_error",
-    "The draw's misfit": "_sums",
+    "The draw's misfit": "block_sums",
     "Moments": "_record",
 }
 
@@ -61,5 +61,4 @@ def profile(_folder, size):
         step: functions[name].cumtime / total for step, name in STEPS.items() if name in functions
     }
     shares["The rest"] = 1 - sum(shares.values())
-    shares["*Of all these, inside FFTs*"] = functions["_execute_1D"].cumtime / total
     table(f"A block of {size // 4}", "Step|Share", ((k, f"{v:.0%}") for k, v in shares.items()))

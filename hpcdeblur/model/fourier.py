@@ -8,10 +8,7 @@ import numpy as np
 from scipy import fft
 
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Region, Shape
-
-#: On fewer pixels than this, the compiled kernel would not repay the time that it takes to load.
-_LEAST_COMPILED = 128**2
+from hpcdeblur.model.types import LEAST_COMPILED, Array, Region, Shape
 
 
 def fast_shape(shape: Shape) -> Shape:
@@ -41,7 +38,7 @@ class Filter:
     def __init__(self, response: Array, torus: Shape) -> None:
         self.torus, self.nbytes = torus, response.nbytes
         self._apply: Callable[[Array, Region], Array] = partial(_by_scipy, response, torus)
-        if response.real.dtype == np.float32 and math.prod(torus) >= _LEAST_COMPILED:
+        if response.real.dtype == np.float32 and math.prod(torus) >= LEAST_COMPILED:
             from hpcdeblur.compiled.filter import PanelFilter
 
             if PanelFilter.takes(torus):

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.normals import weighted_normal
-from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.model.types import LEAST_COMPILED, Array, Region, Shape
 
 #: From a pixel to its neighbour: down, right, and the two diagonals.
 STEPS: tuple[Shape, ...] = ((1, 0), (0, 1), (1, 1), (1, -1))
@@ -74,7 +74,17 @@ class Laplacian:
         return self.add_adjoint(increments, out)
 
     def add_product(self, scene: Array, factor: float, out: Array) -> Array:
-        return self.add_weighted(self.increments(scene), factor, out)
+        is_plain = len(self.steps) == 2 and not (self.boundary.wraps or self.boundary.is_dark)
+        if not (is_plain and scene.dtype == np.float32 and scene.size >= LEAST_COMPILED):
+            return self.add_weighted(self.increments(scene), factor, out)
+        from hpcdeblur.compiled.laplacian import add_laplacian
+
+        down, across = self.weights or (None, None)
+        # The kernel checks no bounds.
+        assert out.shape == scene.shape
+        assert self.weights is None or [w.shape for w in self.weights] == self.shapes(scene.shape)
+        add_laplacian(scene, down, across, np.float32(factor), out)
+        return out
 
     def apply(self, scene: Array) -> Array:
         """``L x``."""

@@ -1,9 +1,12 @@
-"""Type names that every layer shares."""
+"""Names that every layer shares."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
+
+#: On fewer pixels than this, a compiled kernel would not repay the time that it takes to load.
+LEAST_COMPILED = 128**2
 
 Array = NDArray[Any]
 Shape = tuple[int, int]

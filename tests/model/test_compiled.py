@@ -6,6 +6,7 @@ from hpcdeblur.compiled.filter import PanelFilter
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.fourier import Filter
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.laplacian import Laplacian
 
 LENGTHS = sorted({fft.next_fast_len(n) for n in range(1, 160)})
 
@@ -39,3 +40,16 @@ def test_a_large_single_precision_blur_and_its_adjoint_match_scipy():
         blur.forward(scene), signal.convolve2d(scene, psf, "valid"), atol=1e-6
     )
     np.testing.assert_allclose(blur.adjoint(image), signal.correlate2d(image, psf), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(130, 141), (1, 20000), (20000, 1)])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_compiled_laplacian_is_the_one_of_double_precision(shape, is_weighted):
+    rng = np.random.default_rng(0)
+    weights = [rng.random(part, np.float32) for part in Laplacian().shapes(shape)]
+    prior, (scene, start) = (
+        Laplacian(weights=weights if is_weighted else None),
+        rng.random((2, *shape)),
+    )
+    found = prior.add_product(scene.astype(np.float32), 0.3, start.astype(np.float32))
+    np.testing.assert_allclose(found, prior.add_product(scene, 0.3, start), atol=1e-6)
