@@ -102,7 +102,7 @@ def quality(sample, quick):
     def rows():
         for name, scene in scenes(quick):
             image, truth = observe(scene)
-            smooth = sample(image, PSF, samples=20)
+            smooth = sample(image, PSF, prior="smooth", samples=20)
             run = sample(image, PSF, prior="edge", samples=80 if quick else 800, keep_every=3)
             yield name, scores(smooth, truth, smooth.mean)[1], *scores(run, truth, smooth.mean)
 
@@ -113,7 +113,7 @@ def adaptive(sample, quick):
     def rows():
         for name, scene in list(scenes(quick))[:: 1 if quick else 5][:2]:
             image, truth = observe(scene)
-            smooth_mean = sample(image, PSF, samples=1).mean
+            smooth_mean = sample(image, PSF, prior="smooth", samples=1).mean
             for edges in "depa", "tv":
                 run = sample(image, PSF, prior="adaptive", edges=edges, samples=10)
                 iterations = f"{run.traces['iterations'].mean():.0f}"
@@ -240,7 +240,7 @@ def picture(sample, quick):
     psf = reference_psf(21)
     image, truth = radiograph(320, psf, NOISE_SD)
     runs = {
-        "smooth": sample(image, psf, samples=20 if quick else 300, keep_every=0),
+        "smooth": sample(image, psf, prior="smooth", samples=20 if quick else 300, keep_every=0),
         "edge": sample(image, psf, prior="edge", samples=40 if quick else 2000, keep_every=0),
     }
     draw_picture(image, truth, {name: (run.mean, run.sd) for name, run in runs.items()})

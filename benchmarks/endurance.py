@@ -32,7 +32,7 @@ def running(folder, size, *options):
     subprocess.run(simulate, check=True, capture_output=True)
     files = folder / "blurred.tif", "--psf", folder / "psf.tif", "-o", folder / "run.zarr"
     with subprocess.Popen(
-        [*COMMAND, "run", *files, "--workers=2", *options], stdout=sys.stderr
+        [*COMMAND, "run", *files, "--prior=smooth", "--workers=2", *options], stdout=sys.stderr
     ) as driver:
         try:
             yield psutil.Process(driver.pid)

@@ -1,4 +1,4 @@
-"""The sampler with no parameter given, on public images whose truth is known.
+"""The smooth prior with no parameter given, on public images whose truth is known.
 
     python benchmarks/photographs.py DATA [PICTURE.png]
 
@@ -28,7 +28,8 @@ def levin(data, client, pictures):
     for path in sorted(data.glob("levin2009/*.mat")):
         shot = loadmat(path)
         # These files hold a correlation kernel.
-        mean = hpcdeblur.sample(shot["y"], shot["f"][::-1, ::-1], samples=1, client=client).mean
+        psf = shot["f"][::-1, ::-1]
+        mean = hpcdeblur.sample(shot["y"], psf, prior="smooth", samples=1, client=client).mean
         truth = np.roll(shot["x"], SHIFTS[path.stem[-1]], (0, 1))
         scores.append([psnr(image[INSIDE], truth[INSIDE], 1) for image in (shot["y"], mean)])
         pictures.append(mean)
@@ -41,7 +42,9 @@ if __name__ == "__main__":
     with local_pool(1) as pool:
         table("Camera shake", "File|Input, dB|Mean, dB", levin(data, pool.client, pictures))
         path = data / "simulated" / "GaussianBlur440_normal.mat"
-        run = hpcdeblur.sample(f"{path}:g", f"{path}:PSF", psf_centre="peak", client=pool.client)
+        run = hpcdeblur.sample(
+            f"{path}:g", f"{path}:PSF", prior="smooth", psf_centre="peak", client=pool.client
+        )
     error = relative_error(run.mean, loadmat(path)["f_true"])
     table(path.stem, "Noise SD|Relative error", [(f"{run.status['noise_sd']:.3f}", f"{error:.3f}")])
     if sys.argv[2:]:

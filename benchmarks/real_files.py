@@ -70,7 +70,9 @@ def library_values(path, name):
 
 def exported_input(source, client, **options):
     """What `export RUN input` writes, after a run of one draw."""
-    run = hpcdeblur.sample(source, "gaussian:1", samples=1, client=client, **options)
+    run = hpcdeblur.sample(
+        source, "gaussian:1", prior="smooth", samples=1, client=client, **options
+    )
     assert np.isfinite([run.mean, run.sd]).all()
     with tempfile.TemporaryDirectory() as folder:
         run.export("input", output := Path(folder, "input.npy"))

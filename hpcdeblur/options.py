@@ -62,8 +62,8 @@ class ModelOptions:
         str | None,
         Help(
             "NAME",
-            "smooth suits texture, edge sharp boundaries, and adaptive known edges. "
-            "[default: smooth]",
+            "local suits most images. smooth is Adams's model, edge samples sharp boundaries, and "
+            "adaptive takes known edges. [default: local; smooth with a precision option]",
         ),
     ] = None
     noise_model: Annotated[

@@ -70,3 +70,25 @@ class DensePosterior:
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(inside, inside)])
         root = (vectors / np.sqrt(values)) @ vectors.T
         return (np.asarray(draws) - self.mean).reshape(len(draws), -1) @ root
+
+
+class DenseField(DensePosterior):
+    """The posterior under the local prior, whose maps are in units of the noise SD ``unit``."""
+
+    def __init__(self, data, psf, noise_sd, unit, prior, maps, boundary="extended"):
+        super().__init__(data, psf, noise_sd, prior.precision, boundary)
+        differences = difference_matrix(self.shape)
+        weights, slopes = (
+            np.concatenate([np.ravel(maps[name + end]) for name in ("vertical", "horizontal")])
+            for end in ("", "_slope")
+        )
+        pixels = np.ravel(maps.get("pixel", np.zeros(self.shape))).astype(float)
+        noise = np.where(np.isnan(data), 0, 1 / np.square(noise_sd)).ravel()
+        structure = (differences.T * weights) @ differences + np.diag(pixels)
+        pull = (differences.T * weights) @ slopes + pixels * (prior.sky or 0) - maps["tilt"].ravel()
+        self.precision = (self.blur.T * noise) @ self.blur + prior.precision * structure
+        self.covariance = np.linalg.inv(self.precision)
+        rhs = self.blur.T @ (noise * np.nan_to_num(data).ravel()) + prior.precision * unit * pull
+        self.scene_mean = np.linalg.solve(self.precision, rhs).reshape(self.shape)
+        self.mean = self.scene_mean[self.frame]
+        self.sd = np.sqrt(np.diag(self.covariance)).reshape(self.shape)[self.frame]

@@ -29,7 +29,7 @@ from hpcdeblur.options import (
     check_one_noise,
 )
 from hpcdeblur.restoration.counts import Counts, make_counts
-from hpcdeblur.restoration.methods import METHODS
+from hpcdeblur.restoration.methods import choose_method
 from hpcdeblur.restoration.problem import Restoration, make_problem, stage
 
 logger = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def restore(
     image: Source,
     psf: Source,
     *,
-    method: str = "tv",
+    method: str | None = None,
     output: FilePath | None = None,
     edge_map: FilePath | None = None,
     overwrite: bool = False,
@@ -99,7 +99,8 @@ def restore(
     image, psf
         Arrays or paths. The PSF may also be a shape, such as ``"gaussian:2.5"``.
     method
-        ``tikhonov``, ``tv``, ``poisson``, ``rhea``, ``cowpath`` or ``depa``.
+        ``local``, ``tikhonov``, ``tv``, ``poisson``, ``rhea``, ``cowpath`` or ``depa``. The default
+        is ``local``, or ``tv`` with ``rule``, ``iterations``, ``strength`` or ``prior_precision``.
     output, edge_map, overwrite
         Files to write the image and its edge map to, and whether they may exist already.
     noise_sd, prior_precision
@@ -126,7 +127,9 @@ def restore(
         frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
     )
     model = ModelOptions(None, noise_model, None, boundary, noise_sd, prior_precision)
-    chosen = METHODS[method]
+    chosen = choose_method(
+        method, rule=rule, iterations=iterations, strength=strength, prior_precision=prior_precision
+    )
     check_count(iterations=iterations)
     check_positive(strength=strength)
     check_one_noise(inputs, model)

@@ -90,7 +90,8 @@ def sample(
     infer_precisions
         Sample those two as well, starting from the values given or estimated.
     prior, noise_model, boundary
-        The prior on the scene, the kind of noise, and what lies outside the frame.
+        The prior on the scene, the kind of noise, and what lies outside the frame. The prior is
+        ``"local"`` by default, and ``"smooth"`` with ``prior_precision`` or ``infer_precisions``.
     edges
         Where the adaptive prior lets go: ``"depa"`` (the default), ``"tv"`` or an edge map.
     chains, burn_in, until_rhat

@@ -24,13 +24,13 @@ def restore(
         Path, Option("--output", "-o", metavar="OUT", help="Its ending picks the format.")
     ],
     method: Annotated[
-        str,
+        str | None,
         Option(
             metavar="NAME",
-            help="tv suits flat regions, cowpath textures, and poisson photon counts. "
-            "The others are tikhonov, rhea and depa.",
+            help="local suits most images, and poisson few photons. The others are tikhonov, tv, "
+            "rhea, cowpath and depa. [default: local; tv with an option of its own]",
         ),
-    ] = "tv",
+    ] = None,
     edge_map: Annotated[
         Path | None, Option(metavar="FILE", help="Also save where edges were kept, from 0 to 1.")
     ] = None,
@@ -72,8 +72,12 @@ def restore(
     as_json: flags.Json = False,
 ) -> None:
     """Make one sharp image quickly, without uncertainty."""
+    from hpcdeblur.restoration.methods import choose_method
+
+    keywords = flags.keywords(context)
+    method = choose_method(method, **keywords).name
     with _progress_bar(method) as progress:
-        parameters = hpcdeblur.restore(**flags.keywords(context), progress=progress).parameters
+        parameters = hpcdeblur.restore(**keywords, progress=progress).parameters
     if as_json:
         print(json.dumps({"method": method, **parameters}))
         return

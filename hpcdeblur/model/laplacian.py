@@ -86,6 +86,9 @@ class Laplacian:
         add_laplacian(scene, down, across, np.float32(factor), out)
         return out
 
+    def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:
+        return self.add_product(scene, factor, out)
+
     def apply(self, scene: Array) -> Array:
         """``L x``."""
         return self.add_product(scene, 1.0, np.zeros_like(scene))

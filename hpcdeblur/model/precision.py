@@ -23,6 +23,9 @@ class PriorOperator(Protocol):
     def add_product(self, scene: Array, factor: float, out: Array) -> Array:
         """Add ``factor · L x`` to ``out``, and return that."""
 
+    def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:
+        """The same for the gradient of minus its logarithm, which differs if it has a mean."""
+
     def add_perturbation(
         self, rng: np.random.Generator, scene: Array, window: Region, factor: float, out: Array
     ) -> Array:
@@ -70,7 +73,7 @@ class PrecisionOperator(Generic[_Prior]):
     def gradient(self, scene: Array, data: Array) -> Array:
         """That of minus the log posterior, which is zero at the mean."""
         product = self.pull_back(self.blur.forward(scene) - data)
-        return self.prior.add_product(scene, self.prior_precision, product)
+        return self.prior.add_gradient(scene, self.prior_precision, product)
 
     def pull_back(self, image: Array) -> Array:
         """``λ Aᵀ W image``. Overwrites the image."""

@@ -5,15 +5,20 @@ from hpcdeblur.model.registry import Registry
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.priors.adaptive import Adaptive
 from hpcdeblur.priors.edge import Edge
+from hpcdeblur.priors.local import Local
 from hpcdeblur.priors.smooth import Smooth
 from hpcdeblur.sampling.prior import Prior
 
-PRIORS: Registry[type[Prior]] = Registry("prior", Smooth, Adaptive, Edge)
+PRIORS: Registry[type[Prior]] = Registry("prior", Local, Smooth, Adaptive, Edge)
 
 
 def choose_prior(options: ModelOptions) -> type[Prior]:
     """The prior that the options name or imply, if it takes them all."""
-    prior = Smooth if options.prior is None else PRIORS[options.prior]
+    prior: type[Prior] = Local
+    if options.prior is not None:
+        prior = PRIORS[options.prior]
+    elif options.prior_precision is not None or options.infer_precisions:
+        prior = Smooth
 
     def takers(option: str) -> str:
         return " or ".join(name for name, other in PRIORS.items() if option in other.options)

@@ -9,6 +9,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.registry import Registry
 from hpcdeblur.restoration.cowpath import cowpath
 from hpcdeblur.restoration.depa import depa
+from hpcdeblur.restoration.local import local
 from hpcdeblur.restoration.poisson import poisson
 from hpcdeblur.restoration.problem import Restoration
 from hpcdeblur.restoration.rhea import rhea
@@ -54,6 +55,7 @@ class Method:
 
 METHODS: Registry[Method] = Registry(
     "method",
+    Method("local", local),
     Method("tikhonov", tikhonov, choices={"rule": {"ml": {}, "gcv": {"rule": "gcv"}}}),
     Method(
         "tv", tv, ("iterations", "strength"), {"rule": {"gcv": {}, "gcv-once": {"gcv_every": 0}}}
@@ -63,3 +65,11 @@ METHODS: Registry[Method] = Registry(
     Method("cowpath", cowpath),
     Method("depa", depa, choices={"neighbours": {4: {}, 8: {"diagonals": True}}}),
 )
+
+
+def choose_method(name: str | None, **values: Any) -> Method:
+    """The method named. Else ``local``, unless any of these values is given that tunes ``tv``."""
+    if name is None:
+        tuning = "rule", "iterations", "strength", "prior_precision"
+        name = "local" if all(values.get(option) is None for option in tuning) else "tv"
+    return METHODS[name]

@@ -76,7 +76,7 @@ def sweep(
     """Replace each window of the scene by ``improve(window)``, on every core at hand."""
     groups = colours(blur)
     done, total = 0, sum(map(len, groups))
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         for group in groups:
             # A lone window stays in this thread, where Ctrl-C can reach it.
             parts = (pool.map if len(group) > 1 else map)(improve, group)
@@ -107,7 +107,7 @@ def _window(tiling: Tiling, index: Index) -> Window:
     return Window(tiling.blur, region, (rows, columns))
 
 
-def _cores() -> int:
+def cores() -> int:
     """The cores that this process may use, which under a batch system are not all there are."""
     process = psutil.Process()
     allowed = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None

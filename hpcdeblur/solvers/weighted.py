@@ -10,9 +10,11 @@ import math
 import numpy as np
 
 from hpcdeblur.model import fourier
+from hpcdeblur.model.field import Field
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
+from hpcdeblur.solvers.scaled import scaled_preconditioner
 from hpcdeblur.solvers.spectral import spectrum
 
 # Where both terms are right they count twice, so the diagonal is damped.
@@ -30,10 +32,14 @@ def solve_weighted(
     """See `hpcdeblur.solvers.solve.solve`."""
     padded, free = np.zeros(operator.blur.shape, rhs.dtype), np.zeros(operator.blur.shape, bool)
     padded[window], free[window] = rhs, True
+    if isinstance(operator.prior, Field):
+        precondition = scaled_preconditioner(operator, window, rhs.dtype)
+    else:
+        precondition = preconditioner(operator, rhs.dtype)
     solution, info = conjugate_gradients(
         operator.apply,
         padded,
-        restricted(preconditioner(operator, rhs.dtype), None if free.all() else free),
+        restricted(precondition, None if free.all() else free),
         absolute=tolerance * math.sqrt(rhs.size),
         relative=relative,
         max_iterations=steps,

@@ -96,13 +96,13 @@ def test_an_uneven_background_is_left_out():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "wiener"}, "method must be tikhonov or"),
+        ({"method": "wiener"}, "method must be local or"),
         ({"boundary": "wrap"}, "boundary must be"),
         ({"noise_sd": 0}, "--noise-sd must be a positive"),
         ({"noise_sd": np.nan}, "--noise-sd must be a positive"),
         ({"noise_sd": 0.01, "noise_map": np.full(DATA.shape, 0.02)}, "Use one of them"),
         ({"iterations": 0}, "--iterations must be a whole"),
-        ({"background": 3}, "--background is for poisson, not for tv"),
+        ({"background": 3}, "--background is for poisson, not for local"),
         ({"rule": "ml"}, "rule for tv must be gcv or gcv-once"),
         ({"method": "depa", "neighbours": 6}, "must be 4 or 8"),
         ({"method": "poisson", "background": np.ones((3, 3))}, "Give one number"),

@@ -119,7 +119,7 @@ def test_damaged_momenta_send_a_run_back_a_checkpoint(client, tmp_path, caplog):
 
 
 def test_the_edge_prior_sharpens_edges_and_doubts_them(client):
-    smooth = hpcdeblur.sample(DATA, PSF, samples=1, client=client)
+    smooth = hpcdeblur.sample(DATA, PSF, prior="smooth", samples=1, client=client)
     run = hpcdeblur.sample(DATA, PSF, prior="edge", samples=100, keep_every=0, client=client)
     assert np.sum((run.mean - TRUTH) ** 2) < 10**-0.2 * np.sum((smooth.mean - TRUTH) ** 2)
     is_edge = np.hypot(*np.gradient(TRUTH)) > 0.05

@@ -14,7 +14,7 @@ REPOSITORY = Path(__file__).parents[2]
 SINGLE_NODE = REPOSITORY / "cluster_configs" / "single-node.yaml"
 #: Draws of a run that is left alone, and of one that is slowed down and interfered with.
 SHORT, LONG = 5, 70
-SETTINGS = "--block-size=12", "--seed=3", "--keep-every=5", "--checkpoint-every=4"
+SETTINGS = "--prior=smooth", "--block-size=12", "--seed=3", "--keep-every=5", "--checkpoint-every=4"
 
 
 @dataclass

@@ -1,0 +1,59 @@
+"""A Gaussian Markov random field whose mean and precision both vary from pixel to pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.normals import normal
+from hpcdeblur.model.types import Array, Region, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A prior with a term on the increments, one on the pixels, and a linear one.
+
+    Notes
+    -----
+    Minus its logarithm is δ times
+    ``½ Σ w (D x − slopes)² + ½ Σ pixel_weights (x − centre)² + Σ tilt · x``, where ``w`` and ``D``
+    are the Laplacian's. None stands for zeros. Draws are deviations from the posterior's mean, so
+    ``slopes``, ``centre`` and ``tilt`` matter only to `add_gradient`.
+    """
+
+    laplacian: Laplacian
+    slopes: Sequence[Array] | None = None
+    pixel_weights: Array | None = None
+    centre: Array | float = 0.0
+    tilt: Array | None = None
+
+    @property
+    def is_uniform(self) -> bool:
+        return False
+
+    def diagonal(self, shape: Shape) -> Array:
+        total = self.laplacian.diagonal(shape)
+        return total if self.pixel_weights is None else total + self.pixel_weights
+
+    def add_product(self, scene: Array, factor: float, out: Array) -> Array:
+        if self.pixel_weights is not None:
+            out += factor * (self.pixel_weights * scene)
+        return self.laplacian.add_product(scene, factor, out)
+
+    def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:
+        increments = self.laplacian.increments(scene)
+        for values, slopes in zip(increments, self.slopes or (), strict=False):
+            values -= slopes
+        if self.pixel_weights is not None:
+            out += factor * (self.pixel_weights * (scene - self.centre))
+        if self.tilt is not None:
+            out += factor * self.tilt
+        return self.laplacian.add_weighted(increments, factor, out)
+
+    def add_perturbation(
+        self, rng: np.random.Generator, scene: Array, window: Region, factor: float, out: Array
+    ) -> Array:
+        if self.pixel_weights is not None:
+            out += np.sqrt(self.pixel_weights) * normal(rng, scene.shape, factor**0.5)
+        return self.laplacian.add_perturbation(rng, scene, window, factor, out)

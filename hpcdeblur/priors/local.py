@@ -1,0 +1,136 @@
+"""The local prior: a Gaussian whose mean and variances are read from a pilot estimate.
+
+Notes
+-----
+The pilot ``p`` has fitted the data already, so a prior centred on it would count them twice. The
+prior is therefore tilted by ``Aᵀ W (b − A p)``, as a site's own data are divided out in
+expectation propagation (Minka, 2001). The posterior's mean is then ``p``, but for blending the
+tiles, and the variances are free to describe its error.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.field import Field
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.problem import Likelihood, Problem
+from hpcdeblur.model.types import Array, Maps
+from hpcdeblur.options import ModelOptions
+from hpcdeblur.restoration.pilot import MARGIN, Pilot, at_increments, find_pilot
+from hpcdeblur.restoration.sky import find_sky
+from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.solvers.spectral import spectrum
+
+logger = logging.getLogger(__name__)
+
+_WEIGHTS, _SLOPES = ("vertical", "horizontal"), ("vertical_slope", "horizontal_slope")
+#: The shares, in an increment's energy, of the other direction's and of the neighbourhood's.
+_ISOTROPY, _NEIGHBOURHOOD = 0.3, 0.1
+#: For a pilot whose increments have the RMS ``r`` in noise SDs, the data are taken to have
+#: resolved a variance that is a polynomial in ``r`` with these coefficients, the highest first.
+_RESOLVED = 0.4, 0.5, 0.25
+
+
+@dataclass(frozen=True)
+class Local(Prior):
+    name = "local"
+    note = "Under the local prior it is large at edges and in texture, and small in flat areas."
+    caveat = (
+        "The local prior is fitted to this image and then held fixed, so the SD and the intervals "
+        "leave out the uncertainty of that fit."
+    )
+    margin = MARGIN
+    bytes_per_pixel = 24
+
+    #: In a star field, the level of the sky in noise SDs.
+    sky: float | None = None
+    #: Why it has a sky or none.
+    reason: str = ""
+
+    @classmethod
+    def fit(
+        cls, likelihood: Likelihood, smooth_precision: float, options: ModelOptions
+    ) -> tuple[Self, Maps]:
+        sky, form = find_sky(likelihood), "for edges, texture and flat areas"
+        reason = "the image is no star field"
+        if sky is not None:
+            form = "with a floor at the sky"
+            reason = f"the image shows points on a level of {sky * likelihood.noise_sd:.4g}"
+        logger.info("Local prior %s, since %s.", form, reason)
+        return cls(smooth_precision, sky, reason), {}
+
+    def map_shapes(self, blur: Blur) -> dict[str, tuple[int, ...]]:
+        shapes = [*2 * Laplacian().shapes(blur.shape), blur.shape]
+        named: dict[str, tuple[int, ...]] = dict(
+            zip((*_WEIGHTS, *_SLOPES, "tilt"), shapes, strict=True)
+        )
+        return named if self.sky is None else named | {"pixel": blur.shape}
+
+    def fit_maps(self, problem: Problem) -> dict[str, Array]:
+        pilot, ratio = find_pilot(problem, self.sky), problem.ratio
+        # Increments carry no level, so tiles join smoothly even inside a hole in the data.
+        slopes = Laplacian().increments(pilot.scene)
+        weights = [1 / (ratio * values) for values in increment_variances(problem, pilot)]
+        maps = dict(zip((*_WEIGHTS, *_SLOPES), (*weights, *slopes), strict=True))
+        scene = pilot.scene.astype(np.float64)
+        tilt = problem.operator(ratio).pull_back(problem.data - problem.blur.forward(scene)) / ratio
+        if self.sky is not None and pilot.height is not None:
+            maps["pixel"] = 1 / (ratio * (np.square(pilot.noise_sd) + np.square(pilot.height)))
+            if problem.data_weights is None or problem.data_weights.any():
+                # This moves the centre of the term on the pixels from the sky to the pilot.
+                tilt -= maps["pixel"] * (scene + problem.offset / problem.noise_sd - self.sky)
+        return maps | {"tilt": tilt.astype(np.float32)}
+
+    def operator(self, blur: Blur, maps: Mapping[str, Array]) -> Field:
+        weights, slopes = ([maps[name] for name in names] for names in (_WEIGHTS, _SLOPES))
+        laplacian = Laplacian(weights=weights)
+        return Field(laplacian, slopes, maps.get("pixel"), self.sky or 0.0, maps["tilt"])
+
+
+def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:
+    """The prior variances of the vertical and the horizontal increments, in standard units."""
+    increments = Laplacian().increments(pilot.scene)
+    both = ndimage.gaussian_filter(sum(map(_at_pixels, increments, (0, 1))) / 2, 1.0)
+    around = np.square(ndimage.gaussian_filter(np.sqrt(both), 5.0, truncate=3))
+    shared = _ISOTROPY * both + _NEIGHBOURHOOD * around
+    # Where no data are, the pilot is flat for want of evidence, and the smooth prior holds.
+    weights = problem.data_weights
+    known = np.ones_like(problem.data) if weights is None else (weights > 0).astype(np.float32)
+    unseen = np.clip(1 - 2 * problem.blur.adjoint(known), 0, 1) / np.float32(problem.ratio)
+
+    whole_variance, variances = _whole_variance(problem.blur.kernel), []
+    for values in increments:
+        energy = (1 - _ISOTROPY) * ndimage.gaussian_filter(np.square(values), 1.0)
+        noise_sd = at_increments(pilot.noise_sd, values)
+        size = np.sqrt(energy + at_increments(shared, values)) / (noise_sd * pilot.faintness)
+        variance = whole_variance(pilot.faintness**2 * np.polyval(_RESOLVED, size))
+        variance = variance * np.square(noise_sd) + at_increments(unseen, values)
+        variances.append(variance.astype(np.float32))
+    return variances
+
+
+def _at_pixels(increments: Array, axis: int) -> Array:
+    """The mean square of the increments before and after each pixel."""
+    padded = np.pad(np.square(increments), [(1 - axis, 1 - axis), (axis, axis)])
+    return (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
+
+
+def _whole_variance(kernel: Kernel) -> Callable[[Array], Array]:
+    """From the part of a prior variance that the data resolve, to the whole of it.
+
+    The rest is the posterior's own variance, which no estimate shows. In a stationary field of
+    variance ``v`` the resolved part is ``γ v``, where ``γ`` is the share of the parameters that
+    are well determined (MacKay, 1992).
+    """
+    rows, columns = (max(64, 2 * length) for length in kernel.shape)
+    basis, variances = spectrum(kernel, (rows, columns), True), np.geomspace(1e-14, 1e20, 69)
+    shares = [np.mean(basis.power / basis.eigenvalues(1.0, 1 / v)) for v in variances]
+    table = np.log(variances * shares), np.log(variances)
+    return lambda resolved: np.exp(np.interp(np.log(resolved), *table))

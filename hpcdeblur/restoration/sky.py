@@ -1,0 +1,118 @@
+"""Star fields: how one is recognised, and the floor that keeps dark rings from round its stars.
+
+A prior on increments frees a star's neighbours along with the star. So here no pixel may lie
+below the sky, pixels on the sky are held there, and a peak's freedom grows with its height.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
+from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.types import Array
+
+#: The sky is the lowest median in windows of this side.
+_WINDOW = 15
+#: A peak counts as a source from this height, in noise SDs of the sky.
+_LEAST_PEAK = 8.0
+#: A source is a star if its sharpness is between these multiples of the PSF's.
+_SHARPNESS = 0.75, 1.3
+#: A star field has at least this share of stars among its sources.
+_LEAST_STARS = 0.3
+
+
+def find_sky(likelihood: Likelihood) -> float | None:
+    """The level of the sky in noise SDs, if a sample of the image shows points on a dark sky."""
+    psf = likelihood.blur.kernel.values
+    # The SD of the Gaussian that has the PSF's noise-equivalent area, but no finer than a pixel.
+    width = max(float(4 * np.pi * np.square(psf).sum()) ** -0.5, 1.0)
+    side = max(256, 3 * max(psf.shape))
+    levels, heights, sharpness = [], [], []
+    for tile in informative_tiles(likelihood.data, likelihood.noise_map, side, PIXEL_BUDGET):
+        problem = likelihood.problem(1.0, tile.region)
+        known = ~np.isnan(tile.values)
+        noise_sd = 1.0 if tile.noise_sd is None else tile.noise_sd / likelihood.noise_sd
+        image, peak, halo = _bands(problem.data, width)
+        relief = (image - _median(image, 2 * round(5 * width) + 1)) / noise_sd
+        is_source = known & (relief > _LEAST_PEAK) & (image == ndimage.maximum_filter(image, 5))
+        level = image.astype(np.float64) + problem.offset / problem.noise_sd
+        levels.append(level[known])
+        heights.append(level[is_source])
+        sharpness.append(peak[is_source] / np.maximum(halo[is_source], 1e-6))
+    if not sum(map(len, sharpness)):
+        return None
+    star, peak, halo = _bands(np.pad(psf, round(12 * width)), width)
+    shares = np.concatenate(sharpness) * halo.flat[star.argmax()] / peak.flat[star.argmax()]
+    is_star = (_SHARPNESS[0] < shares) & (shares < _SHARPNESS[1])
+    if is_star.mean() < _LEAST_STARS:
+        return None
+    # Most of the frame must be nearly as dark as any of it, as a radiograph's is not.
+    darkest, sky, middle = np.percentile(np.concatenate(levels), [1, 20, 50])
+    bright = np.percentile(np.concatenate(heights)[is_star], 90)
+    return float(sky) if middle - darkest < 2 + 0.05 * (bright - middle) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """The least that each pixel of a scene may be, in standard units."""
+
+    values: Array
+    #: The sky's own noise SD, without that of the stars' light.
+    noise_sd: Array
+    #: The sky's level in the image as a whole.
+    sky: float
+
+    @classmethod
+    def beneath(cls, scene: Array, noise_sd: Array, sky: float) -> Self:
+        return cls(scene, _lower_envelope(noise_sd), sky).refitted(scene)
+
+    def refitted(self, scene: Array) -> Self:
+        """Well above the sky, as on a galaxy, it rises half as fast, to leave room for dust."""
+        envelope = _lower_envelope(scene)
+        glow = np.maximum(envelope - self.sky, 0)
+        return replace(self, values=envelope - glow * glow / (2 * glow + 20 * self.noise_sd))
+
+    def lift(self, scene: Array) -> Array:
+        return np.maximum(scene, self.values)
+
+    def variance(self, scene: Array, usual: Array, progress: float) -> Array:
+        """How far each pixel may move in a round: hardly at all on the floor, and far on a peak.
+
+        Early on, whatever is bright is free, so that a star's wings can drain into it. That must
+        end, or galaxies would break up into points.
+        """
+        squares = np.square(scene - self.values)
+        variance = 0.1 * np.square(self.noise_sd) + usual * squares / (squares + 1.5 * usual)
+        variance += (0.25 * 0.05**progress) ** 2 * squares
+        return variance + np.square(0.5 * self._peaks(scene))
+
+    def flux_variance(self, scene: Array) -> Array:
+        """The same for a solve that should change only the stars' fluxes."""
+        return np.square(0.1 * self.noise_sd) + np.square(0.03 * self._peaks(scene))
+
+    def _peaks(self, scene: Array) -> Array:
+        """The height of narrow peaks, but little of those that stand on something bright."""
+        peaks = scene - ndimage.grey_opening(scene, 5)
+        return peaks * (peaks / (scene - self.values + self.noise_sd)) ** 3
+
+
+def _bands(image: Array, width: float) -> tuple[Array, Array, Array]:
+    """The image lightly smoothed, and its detail at the scale of the PSF and at twice that."""
+    fine, middle, coarse = (ndimage.gaussian_filter(image, n * width) for n in (0.5, 1.5, 3))
+    return fine, fine - middle, middle - coarse
+
+
+def _lower_envelope(image: Array) -> Array:
+    return ndimage.gaussian_filter(ndimage.minimum_filter(_median(image, _WINDOW), _WINDOW), 4.0)
+
+
+def _median(image: Array, side: int) -> Array:
+    """The median along rows and then along columns. SciPy is quick only on a single line."""
+    half = side // 2
+    for _ in range(2):
+        lines = np.pad(image, [(0, 0), (half, half)], "reflect")
+        image = ndimage.median_filter(lines.ravel(), side).reshape(lines.shape)[:, half:-half].T
+    return np.ascontiguousarray(image)

@@ -1,0 +1,88 @@
+"""The local prior's pilot, which is also the default restoration."""
+
+import numpy as np
+import pytest
+from dense import BOUNDARIES, lopsided_psf
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, signal
+
+import hpcdeblur
+from hpcdeblur.model.scenes import calibration_target
+from hpcdeblur.model.shapes import gaussian, moffat
+from hpcdeblur.restoration.methods import choose_method
+from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
+
+PSF = gaussian(1.2) / gaussian(1.2).sum()
+SCENE = calibration_target(64)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def test_groups_hold_the_nearest_patches_and_shrink_as_an_svd_does():
+    image = np.random.default_rng(0).normal(size=(19, 31)).cumsum(1).astype(np.float32)
+    noise_sd = 1 + np.indices(image.shape)[1] / 30
+    patches, groups = sliding_window_view(image, (5, 5)), find_groups(image, 1)
+    total, count = np.zeros((2, *image.shape))
+    for group in groups:
+        (top, left), members = group[0], patches[*group.T].reshape(16, 25).astype(float)
+        near = patches[max(top - 12, 0) : top + 13, max(left - 12, 0) : left + 13].reshape(-1, 25)
+        best, found = (np.square(p - members[0]).sum(axis=1) for p in (near, members))
+        np.testing.assert_allclose(found, np.sort(best)[:16], rtol=1e-5)
+        u, s, v = np.linalg.svd(members - members.mean(axis=0), full_matrices=False)
+        gain = s**4 / (s**4 + (4.5 * noise_sd[top + 2, left + 2]) ** 4)
+        for (i, j), patch in zip(group, (u * s * gain) @ v + members.mean(axis=0), strict=True):
+            total[i : i + 5, j : j + 5] += patch.reshape(5, 5)
+            count[i : i + 5, j : j + 5] += 1
+    np.testing.assert_allclose(shrink_groups(image, noise_sd, groups), total / count, atol=1e-4)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_it_beats_the_smooth_prior_under_every_boundary(boundary):
+    mode = {"periodic": "wrap", "zero": "constant"}.get(boundary, "reflect")
+    data = ndimage.convolve(SCENE, PSF, mode=mode)
+    data += np.random.default_rng(0).normal(0, 0.01, data.shape)
+    local, smooth = (
+        rms(hpcdeblur.restore(data, PSF, method=name, boundary=boundary).image - SCENE)
+        for name in (None, "tikhonov")
+    )
+    assert 20 * np.log10(smooth / local) > 3
+
+
+def test_stars_become_points_without_rings_on_a_quiet_sky():
+    psf, rng = moffat(2.8), np.random.default_rng(0)
+    psf = psf[tuple(slice(n // 2 - 8, n // 2 + 9) for n in psf.shape)]
+    scene, stars = np.full((72, 72), 100.0), {(18, 20): 1e6, (50, 22): 3e4, (34, 52): 3e3}
+    for pixel, flux in stars.items():
+        scene[pixel] += flux
+    expected = ndimage.convolve(scene, psf / psf.sum())
+    data = rng.poisson(expected).astype(float)
+    result = hpcdeblur.restore(data, psf, noise_map=np.sqrt(expected))
+    assert result.parameters["sky"] == pytest.approx(100, abs=3)
+    assert result.image[56:, 40:].std() < 0.3 * data[56:, 40:].std()
+    for (i, j), flux in stars.items():
+        near = result.image[i - 6 : i + 7, j - 6 : j + 7] - 100
+        assert near[5:8, 5:8].sum() == pytest.approx(flux, rel=0.1)
+        assert near.min() > -0.005 * flux
+
+
+def test_bright_specks_do_not_make_a_radiograph_a_star_field():
+    scene = calibration_target(96)
+    scene[[3, 34, 92], [50, 70, 20]] += 5
+    data = signal.fftconvolve(scene, PSF, "valid")
+    data += np.random.default_rng(0).normal(0, 0.01, data.shape)
+    assert "sky" not in hpcdeblur.restore(data, PSF, noise_sd=0.01).parameters
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 40)])
+def test_tiny_images(shape):
+    data = np.random.default_rng(0).normal(5, 0.1, shape)
+    image = hpcdeblur.restore(data, lopsided_psf(), method="local", noise_sd=0.1, prior_precision=9)
+    assert np.abs(image.image - 5).max() < 0.5
+
+
+def test_the_options_of_tv_still_mean_tv():
+    assert choose_method(None, strength=None, noise_sd=1).name == "local"
+    for option in "rule", "iterations", "strength", "prior_precision":
+        assert choose_method(None, **{option: 1}).name == "tv"
