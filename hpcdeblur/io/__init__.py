@@ -1,6 +1,6 @@
 """Users' files, in and out."""
 
-from hpcdeblur.io.image import Image, channel_names, open_image, read_array
+from hpcdeblur.io.image import Image, channel_names, open_image, open_mask, read_array
 from hpcdeblur.io.observation import Observation, load_observation
 from hpcdeblur.io.output import atomic_output, check_output, write_image
 from hpcdeblur.io.psf import load_psf
@@ -16,6 +16,7 @@ __all__ = [
     "load_observation",
     "load_psf",
     "open_image",
+    "open_mask",
     "read_array",
     "write_image",
 ]

@@ -1,7 +1,7 @@
 """One 2-D image out of any source: the frame and channel picked, singleton axes dropped."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Image(LazyArray):
     """A 2-D image that is read when sliced, with the metadata of its file."""
 
     metadata: Metadata
+    #: The value at which the stored integers saturate, and the noise SD, if the source has them.
+    ceiling: float | None = None
+    noise: "Image | None" = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Planes:
 
     def is_grey(self) -> bool:
         """Whether there is one channel, or a small grey picture was saved as colour."""
-        values = self.stack.values
+        values = self.stack.without_gaps().values
         if len(self.channels) == 1:
             return True
         if self.stack.channels != RGB or not isinstance(values, np.ndarray):
@@ -71,11 +74,18 @@ class Planes:
 
         image = Image(self.shape, self.stack.values.dtype, read)
         image.metadata = dict(self.stack.metadata)
+        image.ceiling = self.stack.highest
+        if self.stack.noise is not None:
+            noise = replace(self.stack, values=self.stack.noise, noise=None)
+            image.noise = Planes(noise, self.axes).image(frame, channel)
         if self.frames > 1:
             image.metadata["frame"] = frame
         if picked:
             image.metadata["channel"] = self.channels[channel]
         return image
+
+    def without_gaps(self) -> "Planes":
+        return Planes(self.stack.without_gaps(), self.axes)
 
     def _lengths(self, axis: str) -> tuple[int, ...]:
         pairs = zip(self.stack.values.shape, self.axes, strict=True)
@@ -133,6 +143,11 @@ def open_image(
     return open_planes(source).image(frame, channel)
 
 
+def open_mask(source: Source) -> Image:
+    """Open a grey image whose non-zero pixels mark something, whatever its fill value is."""
+    return open_planes(source).without_gaps().image()
+
+
 def channel_names(source: Source, *, frame: int | None = None) -> list[str]:
     """The values that ``channel`` can take, or nothing for a grey image."""
     planes = open_planes(source)
@@ -163,7 +178,7 @@ def _with_guessed_axes(stack: Stack) -> Stack:
     if len(long) == 1 and long[0] < len(shape) - 2:
         rows = long[0]
     axes[rows], axes[columns] = "Y", "X"
-    return Stack(stack.values, "".join(axes), channels, stack.metadata)
+    return replace(stack, axes="".join(axes), channels=channels)
 
 
 def _ends_in_alpha(stack: Stack, axis: int) -> bool:

@@ -93,6 +93,17 @@ def transposed(array: Sliceable) -> LazyArray:
     return LazyArray(array.shape[::-1], array.dtype, lambda box: array[box[::-1]].T)
 
 
+def with_shape(array: Sliceable, shape: Sequence[int]) -> LazyArray:
+    """The same values under a shape that differs only in its axes of length 1."""
+
+    def read(box: Box) -> Array:
+        spans = iter([span for span, n in zip(box, shape, strict=True) if n > 1])
+        key = tuple(next(spans) if n > 1 else slice(0, 1) for n in array.shape)
+        return array[key].reshape(box_shape(box))
+
+    return LazyArray(shape, array.dtype, read)
+
+
 def on_disk(path: Path, offset: int, shape: Sequence[int], dtype: DTypeLike) -> LazyArray:
     """An uncompressed C-ordered array that starts at byte ``offset`` of a file."""
     stored = np.dtype(dtype)

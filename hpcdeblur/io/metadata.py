@@ -1,43 +1,61 @@
-"""Pixel size, units and sky coordinates, as a JSON-safe dict that passes between formats.
+"""Pixel size, units and coordinates, as a JSON-safe dict that passes between formats.
 
 Its keys, each present only if known: ``source``; ``pixel_size`` (between rows, between columns)
-with ``pixel_unit``; ``unit`` of the values; ``fits_cards``, a dict of FITS coordinate cards.
+with ``pixel_unit``; ``unit`` of the values; ``fits_cards``, a dict of FITS coordinate cards;
+``geotiff_tags``, a dict of the tags that place it on a map; ``orientation``, TIFF's code for how
+it is to be shown; ``colour_filter``, the pattern of a colour sensor's mosaic.
 """
 
 import json
+import logging
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from hpcdeblur.io.stack import Metadata
+from hpcdeblur.io.units import short_name, size_factor
 
-ATTRIBUTES = ("units", "unit", "element_size_um", "pixel_size", "pixel_unit", "fits_cards")
+log = logging.getLogger(__name__)
 
-_SPELLINGS = {
-    "um": ("µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"),
-    "nm": ("nanometer", "nanometre"),
-    "mm": ("millimeter", "millimetre"),
-    "cm": ("centimeter", "centimetre"),
-    "m": ("meter", "metre"),
-}
+_PLAIN = ("pixel_size", "pixel_unit", "orientation")
+_AS_JSON = ("fits_cards", "geotiff_tags")
+ATTRIBUTES = ("units", "unit", "element_size_um", *_PLAIN, *_AS_JSON)
 
 
-def pixel_metadata(size: Any, unit: Any) -> Metadata:
-    """The pixel size and its unit, or nothing if the header's values make no sense."""
+def pixel_metadata(size: Any, unit: Any, row_unit: Any = None) -> Metadata:
+    """The pixel size and its unit, or nothing if the header's values make no sense.
+
+    ``row_unit`` is that of the size between rows, where a format gives each axis its own.
+    """
+    name = short_name(as_text(unit))
     try:
         rows, columns = (float(length) for length in size)
     except (TypeError, ValueError):
         return {}
-    name = _text(unit)
+    rows *= size_factor(as_text(row_unit) or name, name) or math.nan
     if not (0 < rows < math.inf and 0 < columns < math.inf and name) or name.startswith("pixel"):
         return {}
-    name = next((short for short, long in _SPELLINGS.items() if name.lower() in long), name)
     return {"pixel_size": [rows, columns], "pixel_unit": name}
 
 
 def unit_metadata(unit: Any) -> Metadata:
-    return {"unit": _text(unit)} if _text(unit) else {}
+    return {"unit": as_text(unit)} if as_text(unit) else {}
+
+
+def orientation_metadata(code: Any, label: object = None) -> Metadata:
+    """TIFF's and Exif's Orientation, unless it is the usual one. A ``label`` asks for a note."""
+    if not isinstance(code, int | np.integer) or not 2 <= code <= 8:
+        return {}
+    if label is not None:
+        log.info(
+            "%s is marked to be shown turned or mirrored. It is used as it is stored, and TIFF "
+            "and PNG results get the same mark.",
+            label,
+        )
+    return {"orientation": int(code)}
 
 
 def from_attributes(attributes: Mapping[str, Any]) -> Metadata:
@@ -46,19 +64,18 @@ def from_attributes(attributes: Mapping[str, Any]) -> Metadata:
     with suppress(KeyError, IndexError, TypeError):
         metadata |= pixel_metadata(attributes["element_size_um"][-2:], "um")
     metadata |= pixel_metadata(attributes.get("pixel_size"), attributes.get("pixel_unit"))
-    with suppress(KeyError, TypeError, ValueError):
-        metadata["fits_cards"] = dict(json.loads(attributes["fits_cards"]))
-    return metadata
+    for key in _AS_JSON:
+        with suppress(KeyError, TypeError, ValueError):
+            metadata[key] = dict(json.loads(attributes[key]))
+    return metadata | orientation_metadata(attributes.get("orientation"))
 
 
 def to_attributes(metadata: Metadata) -> dict[str, Any]:
     """The inverse of from_attributes, with values that HDF5 and Zarr can both hold."""
-    attributes = {key: metadata[key] for key in ("pixel_size", "pixel_unit") if metadata.get(key)}
+    attributes = {key: metadata[key] for key in _PLAIN if metadata.get(key)}
     if metadata.get("unit"):
         attributes["units"] = metadata["unit"]
-    if metadata.get("fits_cards"):
-        attributes["fits_cards"] = json.dumps(metadata["fits_cards"])
-    return attributes
+    return attributes | {key: json.dumps(metadata[key]) for key in _AS_JSON if metadata.get(key)}
 
 
 def dimension_names(shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -66,7 +83,10 @@ def dimension_names(shape: tuple[int, ...]) -> tuple[str, ...]:
     return {1: ("draw",), 2: ("y", "x"), 3: ("draw", "y", "x")}[len(shape)]
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """The text of an attribute, which HDF5 may hold as bytes or as an array of one."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     return value.strip() if isinstance(value, str) else ""

@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.conventions import Conventions
+from hpcdeblur.io.decoding import rescaled
 from hpcdeblur.io.flat_field import FlatField, combine_frames, flat_field
 from hpcdeblur.io.hot_pixels import find_hot_pixels
 from hpcdeblur.io.image import Image, Planes, open_image, open_planes
 from hpcdeblur.io.lazy import Box, LazyArray, in_bands, pieces
 from hpcdeblur.io.sources import Source
 from hpcdeblur.io.stack import Metadata, describe_shape
+from hpcdeblur.io.units import value_factor
 from hpcdeblur.model.types import Array, Sliceable
 
 log = logging.getLogger(__name__)
@@ -41,26 +44,29 @@ def load_observation(
     dark: Source | None = None,
     saturation: float | None = None,
     mask_hot: bool = False,
+    own_noise: bool = True,
 ) -> Observation:
     """Open an image as ``(image − dark) / (flat − dark)``, with its bad pixels set to NaN.
 
-    ``noise_map`` and ``saturation`` are in the units of the raw image.
+    ``noise_map`` and ``saturation`` are in the units of the raw image, unless the map names
+    others. With ``own_noise``, an uncertainty that comes with the image stands in for a map.
     """
     if saturation is not None and math.isnan(saturation):
         raise InputError("--saturation must be a number, such as 65535.")
     raw = open_image(image, frame=frame, channel=channel)
     masks: list[Sliceable] = [] if mask is None else _masks(mask, raw)
-    sds = None if noise_map is None else _same_plane(_open("--noise-map", noise_map, raw), raw)
-    flat_frame, dark_frame = (
-        None if source is None else _calibration_frame(option, source, raw)
-        for option, source in (("--flat", flat), ("--dark", dark))
-    )
-    field = flat_field(raw, flat_frame, dark_frame)
+    sds = raw.noise if own_noise else None
+    if noise_map is not None:
+        sds = _same_plane(_in_units("--noise-map", _open("--noise-map", noise_map, raw), raw), raw)
+    elif sds is not None:
+        log.info("The uncertainty that comes with %s is the noise map.", raw.metadata["source"])
+    field = _correction(raw, flat, dark)
     if mask_hot:
         masks += _hot_pixels(raw, field)
 
     dtype = np.dtype(np.float32 if np.can_cast(raw.dtype, np.float32) else np.float64)
     noise = None if sds is None else _scaled_noise(sds, field, dtype)
+    conventions = Conventions(raw)
 
     def read(box: Box) -> Array:
         stored = raw[box]
@@ -73,12 +79,47 @@ def load_observation(
         if noise is not None:
             bad |= np.isnan(noise[box])
         values[bad] = np.nan
+        conventions.check(stored, values)
         return values
 
     metadata = dict(raw.metadata)
     if field.is_ratio:
         metadata.pop("unit", None)
     return Observation(in_bands(raw.shape, dtype, read), noise, metadata)
+
+
+def _correction(raw: Image, flat: Source | None, dark: Source | None) -> FlatField:
+    dark_frame = None
+    if dark is not None:
+        dark_frame = _averaged("--dark", _in_units("--dark", _open("--dark", dark, raw), raw), raw)
+    if flat is None:
+        return flat_field(raw, None, dark_frame)
+    planes = _open("--flat", flat, raw)
+    # A flat that is scaled to about 1 has no unit, whatever its header has kept.
+    if _unit_factor(planes, raw) is None:
+        field = flat_field(raw, _averaged("--flat", planes, raw), dark_frame)
+        if not field.is_ratio or 0.5 < field.level < 2:
+            return field
+    return flat_field(raw, _averaged("--flat", _in_units("--flat", planes, raw), raw), dark_frame)
+
+
+def _unit_factor(planes: Planes, raw: Image) -> float | None:
+    """A file that names no unit is taken to have the image's."""
+    given, wanted = planes.stack.metadata.get("unit"), raw.metadata.get("unit")
+    return value_factor(given, wanted) if given and wanted else 1.0
+
+
+def _in_units(option: str, planes: Planes, raw: Image) -> Planes:
+    given, wanted = planes.stack.metadata.get("unit"), raw.metadata.get("unit")
+    factor = _unit_factor(planes, raw)
+    if factor is None:
+        raise InputError(
+            f"{option} is in {given}, which cannot be converted to the image's {wanted}. "
+            f"Convert it to {wanted}, or correct the unit in its header."
+        )
+    if factor != 1:
+        log.info("%s is converted from %s to the image's %s.", option, given, wanted)
+    return Planes(rescaled(planes.stack, factor, 0), planes.axes)
 
 
 def _hot_pixels(raw: Image, field: FlatField) -> list[Sliceable]:
@@ -143,15 +184,14 @@ def _same_plane(planes: Planes, raw: Image) -> Image:
 
 
 def _masks(source: Source, raw: Image) -> list[Sliceable]:
-    planes = _open("--mask", source, raw)
+    planes = _open("--mask", source, raw).without_gaps()
     if "channel" in raw.metadata:
         return [_same_plane(planes, raw)]
     # A mask painted in colour over a grey image counts in any colour.
     return [planes.image(_same_frame(planes, raw), channel) for channel in planes.channels]
 
 
-def _calibration_frame(option: str, source: Source, raw: Image) -> Sliceable:
-    planes = _open(option, source, raw)
+def _averaged(option: str, planes: Planes, raw: Image) -> Sliceable:
     channel = _same_channel(planes, raw)
     if planes.frames > 1:
         log.info("Averaging the %d frames of %s, less outliers.", planes.frames, option)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,8 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import psf_extent
 from hpcdeblur.io.image import open_planes
 from hpcdeblur.io.sources import MissingFileError, Source
-from hpcdeblur.io.stack import describe_shape
+from hpcdeblur.io.stack import Metadata, describe_shape
+from hpcdeblur.io.units import size_factor
 from hpcdeblur.model import shapes
 from hpcdeblur.model.kernel import normalise_psf
 from hpcdeblur.model.types import Array
@@ -28,6 +30,7 @@ _SHAPES = {
 }
 _SHAPE_HELP = "gaussian:SD, moffat:FWHM,BETA or disc:RADIUS"
 _SHAPE_NUMBERS = (0.01, 128)
+_SIZE_TOLERANCE = 0.02
 
 
 def load_psf(
@@ -36,18 +39,20 @@ def load_psf(
     *,
     centre: Literal["middle", "peak"] = "middle",
     trim: bool = True,
+    image_metadata: Metadata | None = None,
 ) -> Array:
     """Return the PSF as float64 with sum 1, and its centre at index ``k // 2`` on each axis.
 
     A flat background is subtracted, and a large PSF is trimmed about its centre unless ``trim``
-    is false. A small, clean PSF is only scaled. Whatever else is done is logged.
+    is false. A small, clean PSF is only scaled. Whatever else is done is logged. A pixel size in
+    the PSF's header is compared with that in ``image_metadata``.
     """
     if centre not in ("middle", "peak"):
         raise InputError(f"The PSF's centre must be 'middle' or 'peak', not {centre!r}.")
     if isinstance(psf, str) and psf.partition(":")[0].strip().lower() in _SHAPES:
         values = _built_in(psf)
     else:
-        values = _measured(psf, image_shape, centre, trim)
+        values = _measured(_read(psf, image_metadata or {}), image_shape, centre, trim)
     if trim and max(values.shape) > MAX_PSF_WIDTH:
         raise InputError(
             f"The PSF needs {describe_shape(values.shape)} pixels, over the limit of "
@@ -79,10 +84,7 @@ def _built_in(text: str) -> Array:
     return values
 
 
-def _measured(
-    source: Source, image_shape: tuple[int, ...] | None, centre: str, trim: bool
-) -> Array:
-    values = _read(source)
+def _measured(values: Array, image_shape: tuple[int, ...] | None, centre: str, trim: bool) -> Array:
     periodic = not trim and image_shape is not None and values.shape == tuple(image_shape)
     wrapped = _is_wrapped(values)
     if wrapped and centre == "peak":
@@ -101,10 +103,11 @@ def _measured(
         values = psf_extent.trimmed(values, noise, large)
     if centre == "middle":
         _warn_if_off_centre(normalise_psf(values), noise / values.sum(), wrapped)
+    _warn_if_between_pixels(values)
     return values
 
 
-def _read(source: Source) -> Array:
+def _read(source: Source, image_metadata: Metadata) -> Array:
     try:
         planes = open_planes(source)
     except MissingFileError as error:
@@ -121,8 +124,34 @@ def _read(source: Source) -> Array:
         )
     values = planes.image()[:, :].astype(np.float64)
     if not np.isfinite(values).all():
-        raise InputError("The PSF holds NaN or infinite values. Replace them with its background.")
+        # A fill value of 0 is what a PSF should have where it ends.
+        values[planes.without_gaps().image()[:, :] == 0] = 0
+    if not np.isfinite(values).all():
+        raise InputError(
+            "The PSF holds NaN, infinite or empty pixels. Replace them with its background."
+        )
+    _warn_if_other_pixels(planes.stack.metadata, image_metadata)
     return values
+
+
+def _warn_if_other_pixels(psf: Metadata, image: Metadata) -> None:
+    if not (psf.get("pixel_size") and image.get("pixel_size")):
+        return
+    factor = size_factor(psf["pixel_unit"], image["pixel_unit"])
+    if factor is None:
+        return
+    size = np.multiply(psf["pixel_size"], factor)
+    if not np.allclose(size, image["pixel_size"], rtol=_SIZE_TOLERANCE, atol=0):
+        log.warning(
+            "The PSF's pixels are %s %s, but the image's are %s %s. It is used pixel for pixel, "
+            "so the result is wrong unless you first resample the PSF to the image's pixels.",
+            *(_describe_size(size), image["pixel_unit"]),
+            *(_describe_size(image["pixel_size"]), image["pixel_unit"]),
+        )
+
+
+def _describe_size(size: Iterable[float]) -> str:
+    return "×".join(dict.fromkeys(f"{length:.4g}" for length in size))
 
 
 def _is_wrapped(values: Array) -> bool:
@@ -149,6 +178,22 @@ def _centred(values: Array, peak: tuple[int, ...], periodic: bool) -> Array:
         return np.roll(values, shifts, (0, 1))
     excess = [k - 1 - 2 * p for k, p in zip(values.shape, peak, strict=True)]
     return np.pad(values, [(max(after, 0), max(-after - 1, 0)) for after in excess])
+
+
+def _warn_if_between_pixels(values: Array) -> None:
+    """A PSF of even size that equals itself turned round has its centre at ``k / 2 − ½``."""
+    even = [name for name, k in zip(("row", "column"), values.shape, strict=True) if k % 2 == 0]
+    if not even:
+        return
+    # How unlike itself it is when turned about its middle, and about pixel k // 2.
+    odd = np.pad(values, [(0, 1 - k % 2) for k in values.shape])
+    about_middle, about_pixel = (np.square(v - v[::-1, ::-1]).sum() for v in (values, odd))
+    if about_middle < 0.25 * about_pixel:
+        log.warning(
+            "The PSF is symmetric about a point between pixels, so the result is shifted by half "
+            "a %s, which --psf-centre cannot undo. To avoid that, give a PSF of odd size.",
+            " and half a ".join(even),
+        )
 
 
 def _warn_if_off_centre(values: Array, noise: float, wrapped: bool) -> None:

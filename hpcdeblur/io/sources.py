@@ -3,6 +3,7 @@
 import gzip
 import importlib
 import os
+import re
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.lazy import Box, LazyArray
-from hpcdeblur.io.metadata import from_attributes
-from hpcdeblur.io.stack import Stack, axes_from_names, reading
-from hpcdeblur.model.types import Array, Sliceable
+from hpcdeblur.io.arrays import array_stack, comes_from
+from hpcdeblur.io.stack import ARRAY_LABEL, Stack, missing_package, reading
+from hpcdeblur.model.types import Sliceable
 
 Source = str | os.PathLike[str] | Sliceable
 
@@ -30,12 +30,16 @@ _SIGNATURES = (
     (0, b"MATLAB", "matlab5"),
     (0, b"\x89HDF", "hdf5"),
     (512, b"\x89HDF", "hdf5"),
+    (0, (b"CDF\1", b"CDF\2"), "netcdf3"),
+    (0, b"###CBF", "cbf"),
+    (208, b"MAP ", "mrc"),
 )
 # These formats may lack a signature.
 _ENDINGS = {".dcm": "dicom", ".mat": "matlab5", ".h5": "hdf5", ".hdf5": "hdf5", ".npz": "npz"}
+_ENDINGS |= {".cbf": "cbf", ".mrc": "mrc", ".mrcs": "mrc"}
+_EDF_HEADER = re.compile(rb"\s*\{\s*\w+\s*=[^;]*;")
 _BINARY_ENDINGS = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".fits", ".fit", ".fts", ".npy"}
-_OPTIONAL = {"astropy", "h5py", "pydicom"}
-_KNOWN = "TIFF, PNG, JPEG, FITS, DICOM, HDF5, MATLAB, .npy, .npz, Zarr or a text matrix"
+_KNOWN = "TIFF, PNG, JPEG, FITS, DICOM, HDF5, netCDF, EDF, CBF, MRC, MATLAB, NumPy, Zarr or text"
 
 
 class MissingFileError(InputError):
@@ -47,13 +51,7 @@ def format_module(name: str) -> ModuleType:
     try:
         return importlib.import_module(f"hpcdeblur.io.formats.{name}")
     except ModuleNotFoundError as error:
-        package = (error.name or "").partition(".")[0]
-        if package not in _OPTIONAL:
-            raise
-        raise InputError(
-            f"This file format needs {package}. "
-            "In your clone of hpcdeblur, run: pip install '.[formats]'"
-        ) from error
+        raise missing_package(error) from error
 
 
 def open_stack(source: Source) -> Stack:
@@ -64,7 +62,7 @@ def open_stack(source: Source) -> Stack:
             path, name = _split_source(label)
             stack = format_module(_detect_format(path)).read(path, name)
     else:
-        label, stack = "the array", _from_array(source)
+        label, stack = ARRAY_LABEL, _from_object(source)
     kind = np.dtype(stack.values.dtype).kind
     if kind == "c":
         raise InputError(f"There are complex numbers in {label}. Save their real part or modulus.")
@@ -101,11 +99,16 @@ def _detect_format(path: Path) -> str:
     for offset, signature, module in _SIGNATURES:
         if head.startswith(signature, offset):
             return module
+    if _EDF_HEADER.match(head):
+        return "edf"
     if head.startswith(b"\x1f\x8b"):
         with gzip.open(path) as packed:
-            if packed.read(6) == b"SIMPLE":
-                return "fits"
-        raise InputError(f"{path} is gzipped, which is supported only for FITS. Unpack it first.")
+            head = packed.read(1024)
+        if head.startswith(b"SIMPLE"):
+            return "fits"
+        if _EDF_HEADER.match(head) and path.suffix == ".gz":
+            return "edf"
+        raise InputError(f"{path} is gzipped, as only FITS and .edf.gz may be. Unpack it first.")
     if head.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             if any(member.endswith(".npy") for member in archive.namelist()):
@@ -127,30 +130,11 @@ def _detect_format(path: Path) -> str:
     return "text"
 
 
-def _from_array(array: Any) -> Stack:
-    if not (hasattr(array, "shape") and isinstance(getattr(array, "dtype", None), np.dtype)):
-        try:
-            array = np.asarray(array)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                "Expected a file name, or an array with rows of one length."
-            ) from error
-    if any(n != n for n in array.shape):
-        raise InputError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
-    if type(array) is np.ndarray:
-        return Stack(array)
-
-    # A Dask array tells through _meta whether its chunks are masked arrays.
-    masked = np.ma.isMaskedArray(getattr(array, "_meta", array))
-    dtype = np.result_type(array.dtype, np.float32) if masked else array.dtype
-
-    def read(box: Box) -> Array:
-        part = array[box]
-        part = part.compute() if hasattr(part, "compute") else part
-        return np.ma.filled(part.astype(dtype), np.nan) if masked else np.asarray(part)
-
-    axes = axes_from_names(getattr(array, "dims", ()))
-    metadata = getattr(array, "metadata", None)
-    if not isinstance(metadata, dict):
-        metadata = from_attributes(getattr(array, "attrs", {}))
-    return Stack(LazyArray(array.shape, dtype, read), axes, metadata=metadata)
+def _from_object(source: Any) -> Stack:
+    if comes_from(source, "astropy"):
+        return format_module("astropy_objects").object_stack(source)
+    if comes_from(source, "h5py") and hasattr(source, "dtype"):
+        return format_module("hdf5").dataset_stack(ARRAY_LABEL, source)
+    if comes_from(source, "zarr") and hasattr(source, "dtype"):
+        return format_module("zarr").array_stack(ARRAY_LABEL, source)
+    return array_stack(source)

@@ -4,9 +4,11 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hpcdeblur.errors import HpcdeblurError, InputError
 from hpcdeblur.model.types import Sliceable
@@ -16,9 +18,11 @@ log = logging.getLogger(__name__)
 Metadata = dict[str, Any]
 
 RGB = ("r", "g", "b")
+ARRAY_LABEL = "the array"
 MAX_WHOLE_BYTES = 8 << 30
 # An array up to this size is read at once, so that no file stays open.
 SMALL_BYTES = 16 << 20
+_FORMATS_EXTRA = {"astropy", "fabio", "h5py", "hdf5plugin", "mrcfile", "pydicom"}
 
 
 @dataclass(frozen=True)
@@ -34,11 +38,29 @@ class Stack:
     axes: str = ""
     channels: tuple[str, ...] = ()
     metadata: Metadata = field(default_factory=dict)
+    #: The values before NaN was put in their declared gaps, if it was.
+    unmasked: Sliceable | None = None
+    #: The SD of each value's noise, if the source gives it.
+    noise: Sliceable | None = None
+    #: What the largest integer that could be stored has become, if ``values`` do not show it.
+    ceiling: float | None = None
+
+    @property
+    def highest(self) -> float | None:
+        """The value at which stored integers saturate."""
+        if self.ceiling is None and self.values.dtype.kind in "iu":
+            return int(np.iinfo(self.values.dtype).max)
+        return self.ceiling
+
+    def without_gaps(self) -> "Stack":
+        """For masks, in which a fill value such as 0 keeps its meaning as a number."""
+        return self if self.unmasked is None else replace(self, values=self.unmasked)
 
 
 def axes_from_names(names: Sequence[Any]) -> str:
     """Axis letters from dimension names, or nothing unless they tell rows and columns."""
     letters = {"y": "Y", "row": "Y", "x": "X", "column": "X", "col": "X"}
+    letters |= {"lat": "Y", "latitude": "Y", "lon": "X", "longitude": "X"}
     letters |= dict.fromkeys(("c", "channel", "band", "rgb", "colour", "color"), "C")
     axes = "".join(letters.get(str(name).lower(), "F") for name in names)
     in_order = axes.count("Y") == axes.count("X") == 1 and axes.index("Y") < axes.index("X")
@@ -49,7 +71,7 @@ def describe_shape(shape: Sequence[int]) -> str:
     return "×".join(str(n) for n in shape) or "a single number"
 
 
-def choose(path: Path, name: str | None, shapes: Mapping[str, Sequence[int]]) -> str:
+def choose(path: object, name: str | None, shapes: Mapping[str, Sequence[int]]) -> str:
     """The array that ``name`` picks in a container, or else its only image."""
     images = [key for key, shape in shapes.items() if sum(n > 1 for n in shape) >= 2]
     candidates = images or [key for key, shape in shapes.items() if math.prod(shape) > 1]
@@ -93,8 +115,34 @@ def check_length(path: Path, needed: int) -> None:
         raise InputError(f"{path} is cut off: it has {size:,} of {needed:,} bytes. Copy it again.")
 
 
+def missing_package(error: ModuleNotFoundError) -> InputError:
+    package = (error.name or "another package").partition(".")[0]
+    remedy = (
+        "In your clone of hpcdeblur, run: pip install '.[formats]'"
+        if package in _FORMATS_EXTRA
+        else "Install it."
+    )
+    return InputError(f"This file format needs {package}. {remedy}")
+
+
 def note_inverted(path: Path) -> None:
     log.info("%s is marked to be shown with white at zero. Its stored values are used.", path)
+
+
+@contextmanager
+def complaints(logger: logging.Logger) -> Iterator[list[logging.LogRecord]]:
+    """Collect what a library would log, in place of showing it."""
+    records: list[logging.LogRecord] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    logger.addFilter(collect)
+    try:
+        yield records
+    finally:
+        logger.removeFilter(collect)
 
 
 @contextmanager
@@ -104,6 +152,8 @@ def reading(label: object) -> Iterator[None]:
         yield
     except (HpcdeblurError, MemoryError):
         raise
+    except ModuleNotFoundError as error:
+        raise missing_package(error) from error
     except PermissionError as error:
         raise InputError(f"You have no permission to read {label}.") from error
     except Exception as error:

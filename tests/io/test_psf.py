@@ -126,8 +126,15 @@ def test_a_psf_stored_for_an_fft_is_unwrapped(caplog):
     assert "corner" in caplog.text
 
 
-def test_a_symmetric_even_psf_and_a_flat_top_need_no_centring(caplog):
-    load_psf(gaussian(20, 2, (9.5, 9.5)))
+@pytest.mark.parametrize("centre", ["middle", "peak"])
+def test_a_symmetric_even_psf_is_said_to_shift_the_result(centre, caplog):
+    load_psf(gaussian(20, 2, (9.5, 9.5)), centre=centre)
+    [warning] = caplog.messages
+    assert "half a row and half a column" in warning
+
+
+def test_an_even_psf_on_its_centre_pixel_and_a_flat_top_need_no_centring(caplog):
+    load_psf(gaussian(20, 2, (10, 10)))
     disc = 1.0 * (radii(21) < 8)
     np.testing.assert_allclose(load_psf(disc, centre="peak"), disc / disc.sum())
     assert not caplog.records

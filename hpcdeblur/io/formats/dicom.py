@@ -1,6 +1,7 @@
 """DICOM through pydicom, with the values rescaled as the header says."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
@@ -9,6 +10,7 @@ import pydicom
 from pydicom import encaps, pixels, uid
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.decoding import rescaled, with_gaps
 from hpcdeblur.io.metadata import pixel_metadata, unit_metadata
 from hpcdeblur.io.stack import RGB, Metadata, Stack, check_whole, note_inverted, refuse_name
 from hpcdeblur.model.types import Array
@@ -42,7 +44,40 @@ def read(path: Path, name: str | None) -> Stack:
             pixels.apply_modality_lut(plane, _group(dataset, "PixelValueTransformationSequence", i))
             for i, plane in enumerate(values)
         ]
-        return Stack(np.stack(planes), "FYX", (), _metadata(dataset))
+        stack = Stack(np.stack(planes), "FYX", (), _metadata(dataset), ceiling=_ceiling(dataset))
+        if (padding := _padding(dataset, values.dtype)) is not None:
+            low, high = padding
+            stack = with_gaps(
+                stack,
+                path,
+                "DICOM's padding value",
+                lambda _, box: (low <= values[box]) & (values[box] <= high),
+            )
+        if scale := dataset.get("DoseGridScaling"):
+            metadata = stack.metadata | unit_metadata(dataset.get("DoseUnits"))
+            stack = rescaled(replace(stack, metadata=metadata), float(scale), 0)
+        return stack
+
+
+def _padding(dataset: pydicom.Dataset, stored: np.dtype) -> list[float] | None:
+    """The lowest and highest stored value that stand for no data."""
+    kind = {"f4": "Float", "f8": "DoubleFloat"}.get(stored.str[1:], "")
+    value, limit = (dataset.get(f"{kind}PixelPadding{end}") for end in ("Value", "RangeLimit"))
+    if value is None:
+        return None
+    ends = [value, value if limit is None else limit]
+    if stored.kind == "i":  # Writers often give a negative value as its unsigned bits.
+        ends = [end - (1 << 16) if end >= 1 << 15 else end for end in ends]
+    return sorted(ends)
+
+
+def _ceiling(dataset: pydicom.Dataset) -> float | None:
+    """A detector may fill only some of the bits that are allocated."""
+    if "PixelData" not in dataset:
+        return None
+    highest = (1 << dataset.BitsStored - dataset.PixelRepresentation) - 1
+    group = _group(dataset, "PixelValueTransformationSequence")
+    return pixels.apply_modality_lut(np.array([highest]), group).item()
 
 
 def _stored_values(dataset: pydicom.Dataset, frames: int) -> Array:

@@ -1,27 +1,28 @@
 """FITS, plain, gzipped or tile-compressed, through Astropy."""
 
 import math
-import re
 import warnings
 import weakref
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
 
-from hpcdeblur.io.lazy import LazyArray, pieces
-from hpcdeblur.io.metadata import pixel_metadata, unit_metadata
+from hpcdeblur.io.decoding import gap_note, with_gaps
+from hpcdeblur.io.formats.fits_header import header_metadata, metadata_cards
+from hpcdeblur.io.lazy import Box, LazyArray, pieces
 from hpcdeblur.io.stack import SMALL_BYTES, Metadata, Stack, check_length, check_whole, choose
-from hpcdeblur.model.types import Sliceable
+from hpcdeblur.io.units import value_factor
+from hpcdeblur.model.types import Array, Sliceable
 
-# The cards that place the first two axes on the sky, SIP and TPV distortions included.
-_COORDINATE_CARD = re.compile(
-    r"((CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]|(PV|PS)[12]_\d+"
-    r"|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?"
-    r"|[AB]P?_(ORDER|\d+_\d+)|PC00[12]00[12]|LTV[12]|LTM[12]_[12]|RADECSYS|EPOCH|(MJD|DATE)-OBS"
-)
+# The power of the SD that each of Astropy's kinds of uncertainty holds.
+UNCERTAINTY_POWERS = {"StdDevUncertainty": 1, "VarianceUncertainty": 2, "InverseVariance": -2}
 _BLOCK_BYTES = 2880
 
 
@@ -31,21 +32,83 @@ def read(path: Path, name: str | None) -> Stack:
         file = cleanup.enter_context(path.open("rb"))
         plain = file.peek(6).startswith(b"SIMPLE")
         hdus = cleanup.enter_context(fits.open(file, memmap=False, ignore_missing_end=True))
-        images = _images(hdus)
-        hdu = images[choose(path, _spelled(hdus, images, name), _shapes(images))]
-        metadata = _metadata(hdu.header)
-        itemsize = abs(hdu.header["BITPIX"]) // 8
-        size = math.prod(hdu.shape) * itemsize
-        if plain and not isinstance(hdu, fits.CompImageHDU):
-            check_length(path, hdu.fileinfo()["datLoc"] + size)
-        if not plain or size <= SMALL_BYTES or len(hdu.shape) < 2:
-            check_whole(path, hdu.shape, itemsize)
-            return Stack(hdu.data, metadata=metadata)
-        # Whole rows are one read each, where parts of rows would be many.
-        dtype = hdu.section[(slice(0, 1),) * len(hdu.shape)].dtype
-        values = LazyArray(hdu.shape, dtype, lambda box: hdu.section[box[:-1]][..., box[-1]])
-        weakref.finalize(values, cleanup.pop_all().close)
-        return Stack(values, metadata=metadata)
+        stack = list_stack(path, hdus, name, partial(_values, path, plain))
+        if isinstance(values := stack.without_gaps().values, LazyArray):
+            weakref.finalize(values, cleanup.pop_all().close)
+        return stack
+
+
+def list_stack(
+    label: object, hdus: fits.HDUList, name: str | None, values: Callable[[Any], Sliceable]
+) -> Stack:
+    """One HDU of a list, with the mask and uncertainty that CCDData saves beside its image."""
+    images = _images(hdus)
+    extras = _ccd_extras(images)
+    offered = {key: hdu for key, hdu in images.items() if name or key not in extras}
+    hdu = images[choose(label, _spelled(hdus, images, name), _shapes(offered))]
+    inherited = hdus[0].header if hdu.header.get("INHERIT") is True else None
+    stack = Stack(values(hdu), metadata=header_metadata(label, hdu.header, inherited))
+    if hdu is hdus[0] and "MASK" in extras:
+        mask = values(extras["MASK"])
+        stack = with_gaps(stack, label, "its MASK extension", lambda _, box: mask[box] != 0)
+    if hdu is hdus[0] and "UNCERT" in extras:
+        stack = _with_uncertainty(stack, values(extras["UNCERT"]), extras["UNCERT"].header)
+    return stack
+
+
+def _values(path: Path, plain: bool, hdu: Any) -> Sliceable:
+    itemsize = abs(hdu.header["BITPIX"]) // 8
+    size = math.prod(hdu.shape) * itemsize
+    if plain and not isinstance(hdu, fits.CompImageHDU):
+        check_length(path, hdu.fileinfo()["datLoc"] + size)
+    # Astropy puts NaN for BLANK, and drops the card when it has.
+    note = gap_note(path, "its BLANK card") if "BLANK" in hdu.header else None
+
+    def noted(values: Array) -> Array:
+        if note and np.isnan(values).any():
+            note()
+        return values
+
+    if not plain or size <= SMALL_BYTES or len(hdu.shape) < 2:
+        check_whole(path, hdu.shape, itemsize)
+        return noted(hdu.data)
+    # Whole rows are one read each, where parts of rows would be many.
+    dtype = hdu.section[(slice(0, 1),) * len(hdu.shape)].dtype
+    return LazyArray(hdu.shape, dtype, lambda box: noted(hdu.section[box[:-1]][..., box[-1]]))
+
+
+def _ccd_extras(images: dict[str, Any]) -> dict[str, Any]:
+    """Other pipelines' masks are wider, and have bits that flag good pixels."""
+    shape = getattr(images.get("PRIMARY"), "shape", None)
+    return {
+        key: hdu
+        for key, hdu in images.items()
+        if hdu.shape == shape and (key == "UNCERT" or (key, hdu.header["BITPIX"]) == ("MASK", 8))
+    }
+
+
+def _with_uncertainty(stack: Stack, values: Sliceable, header: fits.Header) -> Stack:
+    power = UNCERTAINTY_POWERS.get(header.get("UTYPE", "StdDevUncertainty"))
+    if power is None:
+        return stack
+    noise = noise_sd(values, power, header.get("BUNIT"), stack.metadata.get("unit"))
+    return replace(stack, noise=noise)
+
+
+def noise_sd(values: Sliceable, power: int, unit: Any, image_unit: Any) -> LazyArray:
+    """The SD in the image's unit, from an uncertainty that is the SD to this ``power``."""
+    factor = 1.0
+    if unit and image_unit:
+        with suppress(ValueError, TypeError):
+            unit = (units.Unit(unit) ** (1 / power)).to_string()
+        # A header that Astropy cannot parse was not converted by it either.
+        factor = value_factor(str(unit), image_unit) or 1.0
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def read(box: Box) -> Array:
+        return factor * np.asarray(values[box], np.float64) ** (1 / power)
+
+    return LazyArray(values.shape, np.float64, read)
 
 
 def _images(hdus: fits.HDUList) -> dict[str, Any]:
@@ -73,45 +136,11 @@ def _spelled(hdus: fits.HDUList, images: dict[str, Any], name: str | None) -> st
     return matches[0] if name and len(matches) == 1 else name
 
 
-def _metadata(header: fits.Header) -> Metadata:
-    values = {}
-    for card in header.cards:
-        with suppress(fits.VerifyError):
-            if isinstance(card.value, str | int | float):
-                values[card.keyword] = card.value
-    cards = {key: value for key, value in values.items() if _COORDINATE_CARD.fullmatch(key)}
-    metadata = unit_metadata(values.get("BUNIT"))
-    with suppress(TypeError, ValueError):
-        metadata |= _pixel_size(cards)
-    return metadata | ({"fits_cards": cards} if cards else {})
-
-
-def _pixel_size(cards: dict[str, Any]) -> Metadata:
-    if "CD1_1" in cards or "CD1_2" in cards:
-        matrix = [[cards.get(f"CD{i}_{j}", 0) for j in (1, 2)] for i in (1, 2)]
-    elif "CDELT1" in cards or "PC1_1" in cards:
-        matrix = [
-            [cards.get(f"CDELT{i}", 1) * float(cards.get(f"PC{i}_{j}", i == j)) for j in (1, 2)]
-            for i in (1, 2)
-        ]
-    else:
-        return {}
-    size = np.hypot(*np.array(matrix, float))[::-1]
-    celestial = re.match(r"RA--|.LON|..LN", str(cards.get("CTYPE1")))
-    unit = str(cards.get("CUNIT1") or ("deg" if celestial else ""))
-    if unit.lower().startswith("deg"):
-        size, unit = size * 3600, "arcsec"
-    return pixel_metadata(size, unit)
-
-
 def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
     header = fits.PrimaryHDU(np.zeros((1,) * len(array.shape), array.dtype)).header
     for axis, length in enumerate(reversed(array.shape), 1):
         header[f"NAXIS{axis}"] = length
-    if metadata.get("unit"):
-        header["BUNIT"] = _ascii(metadata["unit"])
-    if len(array.shape) > 1:
-        header.update(_coordinate_cards(metadata))
+    header.update(metadata_cards(metadata, len(array.shape)))
     with path.open("wb") as file:
         header.tofile(file)
         for _, values in pieces(array):
@@ -119,21 +148,3 @@ def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
                 values = values ^ values.dtype.type(header["BZERO"])
             file.write(values.astype(values.dtype.newbyteorder(">")).tobytes())
         file.write(bytes(-file.tell() % _BLOCK_BYTES))
-
-
-def _coordinate_cards(metadata: Metadata) -> dict[str, Any]:
-    cards = {
-        key: _ascii(value) if isinstance(value, str) else value
-        for key, value in metadata.get("fits_cards", {}).items()
-        if _COORDINATE_CARD.fullmatch(key)
-    }
-    if metadata.get("pixel_size") and not any(key.startswith(("CD", "PC")) for key in cards):
-        unit = _ascii(metadata.get("pixel_unit", ""))
-        down, across = metadata["pixel_size"]
-        cards |= {"CDELT1": across, "CDELT2": down, "CUNIT1": unit, "CUNIT2": unit}
-    return cards
-
-
-def _ascii(text: str) -> str:
-    """Headers hold printable ASCII only."""
-    return re.sub(r"[^ -~]", "?", re.sub("[µμ]", "u", text))

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import h5py
 
-from hpcdeblur.io.formats.hdf5 import check_dataset
+from hpcdeblur.io.formats.hdf5_parts import check_dataset, open_file
 from hpcdeblur.io.formats.matlab5 import matlab_stack
 from hpcdeblur.io.lazy import transposed
 from hpcdeblur.io.stack import Stack, choose
 
 
 def read(path: Path, name: str | None) -> Stack:
-    file = h5py.File(path, "r")
+    file = open_file(path)
     variables = [key for key in file if not key.startswith("#")]
     datasets = dict(pair for key in variables for pair in _datasets(key, file[key]))
     dataset = datasets[choose(path, name, {key: d.shape[::-1] for key, d in datasets.items()})]

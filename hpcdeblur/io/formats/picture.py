@@ -8,6 +8,8 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
+from hpcdeblur.io.decoding import with_gaps
+from hpcdeblur.io.metadata import orientation_metadata
 from hpcdeblur.io.stack import RGB, Metadata, Stack, check_whole, refuse_name
 from hpcdeblur.model.types import Array, Sliceable
 
@@ -28,11 +30,17 @@ def read(path: Path, name: str | None) -> Stack:
             values = imagecodecs.png_decode(path.read_bytes())
         else:
             values = np.asarray(picture.convert("RGB") if picture.mode == "CMYK" else picture)
-            if picture.getexif().get(ExifTags.Base.Orientation, 1) > 1:
-                log.info("%s is marked to be shown turned. It is used as it is stored.", path)
+        # To look for Exif data after a PNG's pixels, Pillow would decode them again.
+        exif = picture.getexif() if not is_png or "exif" in picture.info else Image.Exif()
+        metadata = orientation_metadata(exif.get(ExifTags.Base.Orientation), path)
     if values.ndim == 2:
-        return Stack(values, "YX")
-    return Stack(values, "YXC", RGB if values.shape[-1] >= 3 else ("0",))
+        return Stack(values, "YX", (), metadata)
+    stack = Stack(values, "YXC", RGB if values.shape[-1] >= 3 else ("0",), metadata)
+    if values.shape[-1] in (2, 4):
+        return with_gaps(
+            stack, path, "their transparency", lambda _, b: values[b[:2]][..., -1:] == 0
+        )
+    return stack
 
 
 def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
@@ -47,7 +55,10 @@ def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
     values[~known] = low
     grey = np.rint(255 * np.clip((values - low) / (high - low or 1), 0, 1)).astype(np.uint8)
     pixels = grey if known.all() else np.dstack([grey, 255 * known.astype(np.uint8)])
-    Image.fromarray(pixels).save(path, "PNG")
+    exif = Image.Exif()
+    if "orientation" in metadata:
+        exif[ExifTags.Base.Orientation] = metadata["orientation"]
+    Image.fromarray(pixels).save(path, "PNG", exif=exif if exif else None)
     binning = f", binned {factor}×{factor}" if factor > 1 else ""
     log.info("The PNG is a preview, from %.6g (black) to %.6g (white)%s.", low, high, binning)
 

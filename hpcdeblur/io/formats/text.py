@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.formats import esri
 from hpcdeblur.io.lazy import pieces
 from hpcdeblur.io.stack import Metadata, Stack, refuse_name
 from hpcdeblur.model.types import Array, Sliceable
@@ -48,6 +49,8 @@ def read(path: Path, name: str | None) -> Stack:
         )
     numbered = enumerate(_decode(path.read_bytes()).translate(_TIDY).splitlines(), 1)
     lines = {n: line for n, line in numbered if line.strip() and not _COMMENT.match(line)}
+    if (grid := esri.read_grid(path, lines)) is not None:
+        return grid
     separator = _separator(list(lines.values()))
     rows = [_Row(n, cells) for n, line in lines.items() if any(cells := _split(line, separator))]
     body = _without_labels(path, _without_margins(path, rows))

@@ -4,17 +4,25 @@ import json
 import logging
 import math
 import weakref
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.decoding import looked_up
+from hpcdeblur.io.formats import gdal, geotiff, imagej, lerc, ome_tiff
+from hpcdeblur.io.formats.detectors import without_pilatus_gaps
 from hpcdeblur.io.lazy import LazyArray, on_disk, pieces
-from hpcdeblur.io.metadata import from_attributes, pixel_metadata, to_attributes, unit_metadata
+from hpcdeblur.io.metadata import (
+    from_attributes,
+    orientation_metadata,
+    pixel_metadata,
+    to_attributes,
+)
 from hpcdeblur.io.stack import (
     RGB,
     SMALL_BYTES,
@@ -23,61 +31,81 @@ from hpcdeblur.io.stack import (
     check_length,
     check_whole,
     choose,
+    complaints,
     note_inverted,
 )
+from hpcdeblur.io.units import size_factor
 from hpcdeblur.model.types import Array, Sliceable
 
 log = logging.getLogger(__name__)
 
 _LARGE_STRIP_BYTES = 64 << 20
-_CENTIMETRES = {"nm": 1e-7, "um": 1e-4, "mm": 0.1, "cm": 1.0, "m": 100.0, "inch": 2.54}
 # Programs that know no pixel size write one of these, in dots per inch.
 _PRINT_RESOLUTIONS = (1, 72, 96, 150, 300)
+_ORIENTATION, _CFA_PATTERN, _DNG_LINEARISATION = 274, 33422, 50712
 
 
 def read(path: Path, name: str | None) -> Stack:
-    with _complaints() as complaints, ExitStack() as cleanup:
+    # What tifffile logs is mostly about harmless private tags.
+    with complaints(tifffile.logger()) as records, ExitStack() as cleanup:
         tiff = cleanup.enter_context(tifffile.TiffFile(path))
         # Frames that were appended one by one each claim to be a series of their own.
         alike = len({series.shape for series in tiff.series}) == 1 < len(tiff.series)
         if alike and tiff.is_shaped and name is None:
             tiff = cleanup.enter_context(tifffile.TiffFile(path, is_shaped=False))
-        # Thumbnails do not count as images.
-        shapes = {
-            str(index): series.shape
-            for index, series in enumerate(tiff.series)
-            if index == 0 or not series.keyframe.is_reduced
-        }
-        if not shapes or any("invalid page offset" in text for text in complaints):
+        shapes = _image_shapes(tiff)
+        if not shapes or any("invalid page offset" in r.getMessage() for r in records):
             raise InputError(f"{path} is cut off: some of its pages are missing. Copy it again.")
         series = tiff.series[int(choose(path, name, shapes))]
-        page, metadata = series.keyframe, _metadata(tiff, series)
-        values = _values(path, tiff, series)
-        if series.dataoffset is None and not isinstance(values, np.ndarray):
+        page = series.keyframe
+        values = ome_tiff.refusing_missing_planes(path, tiff, series, _values(path, tiff, series))
+        stack = Stack(values, *_layout(series), _metadata(path, tiff, series))
+        if page.dtype is not None and page.dtype.kind == "u":
+            stack = replace(stack, ceiling=(1 << page.bitspersample) - 1)
+        mask = _mask(path, tiff, series)
+        stack = gdal.decode(stack, path, series, mask)
+        stack = _calibrated(stack, path, tiff, series)
+        if isinstance(values, LazyArray) and (series.dataoffset is None or mask is not None):
             weakref.finalize(values, cleanup.pop_all().close)
-        colours = page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
         note_inverted(path)
-    # ImageJ's palettes are display tables: the stored values are the measurements.
-    if colours is not None and not tiff.is_imagej:
-        return _with_palette(values, series.axes, colours, metadata)
-    return Stack(values, *_layout(series), metadata)
+    return stack
 
 
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """Collect what tifffile would log, which is mostly about harmless private tags."""
-    messages: list[str] = []
+def _image_shapes(tiff: tifffile.TiffFile) -> dict[str, tuple[int, ...]]:
+    """Thumbnails and masks do not count, unless there is nothing else."""
+    pairs = [(str(index), series) for index, series in enumerate(tiff.series)]
+    full = [(i, s) for i, s in pairs if not (s.keyframe.is_reduced or s.keyframe.is_mask)]
+    return {index: series.shape for index, series in full or pairs[:1]}
 
-    def collect(record: logging.LogRecord) -> bool:
-        messages.append(record.getMessage())
-        return False
 
-    tifffile.logger().addFilter(collect)
-    try:
-        yield messages
-    finally:
-        tifffile.logger().removeFilter(collect)
+def _mask(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Sliceable | None:
+    """The transparency mask, in the file or in GDAL's .msk beside it. It is 0 where empty."""
+    size = series.keyframe.imagelength, series.keyframe.imagewidth
+    for other in tiff.series:
+        if other is not series and other.keyframe.is_mask and other.shape == size:
+            return _values(path, tiff, other)
+    beside = path.with_name(f"{path.name}.msk")
+    if not beside.is_file():
+        return None
+    mask = read(beside, None).values
+    if mask.shape != size:
+        raise InputError(f"{beside} is not one mask for all of {path}. Move it, and use --mask.")
+    return mask
+
+
+def _calibrated(
+    stack: Stack, path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
+) -> Stack:
+    page = series.keyframe
+    # ImageJ's palettes are display tables, unlike its calibration.
+    if tiff.is_imagej:
+        return imagej.calibrated(stack, path, series.dtype, tiff.imagej_metadata or {})
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
+        return _with_palette(stack, series.axes, page.colormap)
+    if (table := page.tags.valueof(_DNG_LINEARISATION)) is not None:
+        return looked_up(stack, np.array(table, np.uint16, ndmin=1))
+    return without_pilatus_gaps(stack, path, page.description)
 
 
 def _values(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Sliceable:
@@ -87,9 +115,11 @@ def _values(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
         values = on_disk(path, series.dataoffset, series.shape, stored)
         return values[...] if series.nbytes <= SMALL_BYTES else values
     check_length(path, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))))
+    check_whole(f"A strip of {path}", page.chunks, series.dtype.itemsize)
+    if page.compression == tifffile.COMPRESSION.LERC:
+        return lerc.masked_values(path, series)
     if series.nbytes <= SMALL_BYTES:
         return series.asarray()
-    check_whole(f"A strip of {path}", page.chunks, series.dtype.itemsize)
     if math.prod(page.chunks) * series.dtype.itemsize > _LARGE_STRIP_BYTES:
         log.info("%s has very large compressed strips. Tiles would need less memory.", path)
         if len(series.pages) == 1:
@@ -119,42 +149,43 @@ def _layout(series: tifffile.TiffPageSeries) -> tuple[str, tuple[str, ...]]:
     return axes, tuple(str(index) for index in range(page.samplesperpixel - alphas))
 
 
-def _with_palette(indices: Sliceable, axes: str, colours: Array, metadata: Metadata) -> Stack:
+def _with_palette(indices: Stack, axes: str, colours: Array) -> Stack:
     table = colours.T
     if (table == table[:, :1]).all():
-        grey = LazyArray(indices.shape, table.dtype, lambda box: table[:, 0].take(indices[box]))
-        return Stack(grey, axes, (), metadata)
-    shape = (*indices.shape, 3)
-    rgb = LazyArray(shape, table.dtype, lambda box: table[:, box[-1]].take(indices[box[:-1]], 0))
-    return Stack(rgb, axes.replace("C", "F") + "C", RGB, metadata)
+        return replace(looked_up(indices, table[:, 0]), axes=axes, channels=())
+    return replace(looked_up(indices, table), axes=axes.replace("C", "F") + "C", channels=RGB)
 
 
-def _metadata(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metadata:
-    metadata: Metadata = {}
-    imagej = tiff.imagej_metadata or {}
+def _metadata(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Metadata:
+    page, settings = series.keyframe, tiff.imagej_metadata or {}
+    # A DNG keeps its orientation with its thumbnail.
+    orientation = page.tags.valueof(_ORIENTATION, tiff.pages.first.tags.valueof(_ORIENTATION))
+    metadata = orientation_metadata(orientation, path)
+    if page.photometric == tifffile.PHOTOMETRIC.CFA:
+        colours = page.tags.valueof(_CFA_PATTERN, ())
+        metadata["colour_filter"] = "".join("RGBCMYW"[i % 7] for i in colours) or "CFA"
     # An untidy header costs only the pixel size.
     with suppress(ArithmeticError, TypeError, ValueError):
-        across, down = series.keyframe.resolution
-        unit = imagej.get("unit") or {2: "inch", 3: "cm"}.get(series.keyframe.resolutionunit)
+        across, down = page.resolution
+        unit = settings.get("unit") or {2: "inch", 3: "cm"}.get(page.resolutionunit)
         per_inch = round(across * 2.54 if unit == "cm" else across)
-        if "unit" in imagej or (across != 1 and per_inch not in _PRINT_RESOLUTIONS):
-            metadata |= pixel_metadata((1 / down, 1 / across), unit)
-    with suppress(ElementTree.ParseError, IndexError):
-        images = ElementTree.fromstring(tiff.ome_metadata or "").findall(".//{*}Pixels")
-        pixels = images[tiff.series.index(series)]
-        size = pixels.get("PhysicalSizeY"), pixels.get("PhysicalSizeX")
-        metadata |= pixel_metadata(size, pixels.get("PhysicalSizeXUnit", "um"))
+        if "unit" in settings or (across != 1 and per_inch not in _PRINT_RESOLUTIONS):
+            metadata |= pixel_metadata((1 / down, 1 / across), unit, settings.get("yunit"))
+    metadata |= ome_tiff.pixel_size(tiff, series) | geotiff.read_tags(page)
     with suppress(AttributeError, ValueError):
-        metadata |= from_attributes(json.loads(series.keyframe.description))
-    return metadata | unit_metadata(imagej.get("vunit"))
+        metadata |= from_attributes(json.loads(page.description))
+    return metadata
 
 
 def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
     shape = array.shape if len(array.shape) > 1 else (1, *array.shape)
     resolution = None
-    if metadata.get("pixel_unit") in _CENTIMETRES:
-        down, across = np.multiply(metadata["pixel_size"], _CENTIMETRES[metadata["pixel_unit"]])
+    if centimetres := size_factor(metadata.get("pixel_unit", ""), "cm"):
+        down, across = np.multiply(metadata["pixel_size"], centimetres)
         resolution = (1 / across, 1 / down) if 1e-9 < min(down, across) < 1e9 else None
+    tags: list[Any] = geotiff.tags_to_write(metadata, array.dtype)
+    if "orientation" in metadata:
+        tags.append((_ORIENTATION, "H", 1, metadata["orientation"], False))
     # With no data, tifffile lays out the file and says where the values go.
     placement = tifffile.imwrite(
         path,
@@ -165,6 +196,7 @@ def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
         resolution=resolution,
         resolutionunit="centimeter" if resolution else None,
         metadata={"axes": "IYX"[-len(shape) :], **to_attributes(metadata)},
+        extratags=tags,
         software="hpcdeblur",
         returnoffset=True,
     )

@@ -5,13 +5,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.cf import decode_cf
 from hpcdeblur.io.lazy import pieces
 from hpcdeblur.io.metadata import dimension_names, from_attributes, pixel_metadata, to_attributes
 from hpcdeblur.io.stack import Metadata, Stack, axes_from_names, check_whole, choose, refuse_name
-from hpcdeblur.model.types import Sliceable
+from hpcdeblur.model.types import Array, Sliceable
 
 
 def read(path: Path, name: str | None) -> Stack:
@@ -21,7 +23,7 @@ def read(path: Path, name: str | None) -> Stack:
         root = zarr.open(path.absolute(), mode="r")
         if isinstance(root, zarr.Array):
             refuse_name(path, name)
-            return _stack(path, root, {})
+            return array_stack(path, root)
         nodes = {"": root, **dict(sorted(root.members(max_depth=None)))}
 
     arrays = {key: node for key, node in nodes.items() if isinstance(node, zarr.Array)}
@@ -29,10 +31,12 @@ def read(path: Path, name: str | None) -> Stack:
     wanted = (name or "").strip("/")
     if wanted in pyramids:
         name = f"{wanted}/{pyramids[wanted]['datasets'][0]['path']}"
+        if name.strip("/") not in arrays:
+            raise InputError(f"{path} lacks its full resolution, {name.strip('/')}. Copy it again.")
     shapes = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "biufc"}
     key = choose(path, name, shapes)
     group, _, level = key.rpartition("/")
-    return _stack(path, arrays[key], pyramids.get(group, {}), level)
+    return array_stack(path, arrays[key], pyramids.get(group, {}), level)
 
 
 def _pyramid(node: zarr.Array | zarr.Group) -> dict[str, Any]:
@@ -41,24 +45,38 @@ def _pyramid(node: zarr.Array | zarr.Group) -> dict[str, Any]:
     return (attributes.get("multiscales") or [{}])[0]
 
 
-def _stack(path: Path, array: zarr.Array, pyramid: dict[str, Any], level: str = "") -> Stack:
+def array_stack(
+    label: object, array: zarr.Array, pyramid: dict[str, Any] | None = None, level: str = ""
+) -> Stack:
     description: Any = array.metadata.to_dict()
     if "pickle" in repr([description.get(key) for key in ("filters", "compressor", "codecs")]):
         raise InputError(
-            f"{path} holds pickled data, which are unsafe to load. Save plain numbers."
+            f"{label} holds pickled data, which are unsafe to load. Save plain numbers."
         )
-    check_whole(f"A chunk of {path}", array.chunks, array.dtype.itemsize)
-    metadata = from_attributes(array.attrs)
-    names: Any = description.get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS", ())
+    check_whole(f"A chunk of {label}", array.chunks, array.dtype.itemsize)
+    attributes: dict[str, Any] = dict(array.attrs)
+    metadata = from_attributes(attributes)
+    names = description.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS", ())
     if pyramid:
         # Early OME-Zarr has five fixed axes, and then bare names.
         axes = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
         names = [axis["name"] for axis in axes]
         with suppress(LookupError, StopIteration):
-            dataset = next(entry for entry in pyramid["datasets"] if entry["path"] == level)
-            scale = dataset["coordinateTransformations"][0]["scale"]
-            metadata |= pixel_metadata(scale[-2:], axes[-1]["unit"])
-    return Stack(array, axes_from_names(names) if len(names) == array.ndim else "", (), metadata)
+            scale = _scale(pyramid, level)
+            metadata |= pixel_metadata(scale[-2:], axes[-1]["unit"], axes[-2].get("unit"))
+    elif "_ARRAY_DIMENSIONS" in attributes and description["zarr_format"] == 2:
+        # There xarray and GDAL keep _FillValue. For other writers it is only a default, often 0.
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    stack = Stack(array, axes_from_names(names) if len(names) == array.ndim else "", (), metadata)
+    return decode_cf(stack, label, attributes)
+
+
+def _scale(pyramid: dict[str, Any], level: str) -> Array:
+    """A level's own scale, times the one that applies to all levels."""
+    dataset = next(entry for entry in pyramid["datasets"] if entry["path"] == level)
+    steps = [*dataset["coordinateTransformations"], *pyramid.get("coordinateTransformations", ())]
+    scales = [step["scale"] for step in steps if step["type"] == "scale"]
+    return np.prod(scales, axis=0)
 
 
 def write(path: Path, array: Sliceable, metadata: Metadata) -> None:

@@ -1,0 +1,95 @@
+"""The cards of a FITS header that say where an image lies and what its values mean."""
+
+import logging
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from hpcdeblur.io.metadata import pixel_metadata, unit_metadata
+from hpcdeblur.io.stack import Metadata
+from hpcdeblur.io.units import short_name, size_factor
+
+log = logging.getLogger(__name__)
+
+# The cards that place the first two axes on the sky: the standard's, then older ones and the
+# distortions of SIP, of IRAF's TNX and ZPX, and of the Digitized Sky Survey's plates.
+_COORDINATE_CARD = re.compile(
+    r"((CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CNAME)[12]|(CD|PC)[12]_[12]|(PV|PS)[12]_\d+"
+    r"|WCSNAME|LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]?"
+    r"|PC00[12]00[12]|PROJP\d|RADECSYS|EPOCH|(MJD|DATE)-OBS"
+    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)"
+    r"|WAT[012]_\d{3}|LTV[12]|LTM[12]_[12]"
+    r"|PLT(RA[HMS]|DEC(SN|[DMS])|SCALE)|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]\d+"
+)
+_LOOK_UP_CARD = re.compile(r"(CPDIS|CQDIS|D2IMDIS)[12]|D2IMEXT")
+_WAT_WIDTH = 68
+
+
+def header_metadata(
+    label: object, header: fits.Header, inherited: fits.Header | None = None
+) -> Metadata:
+    values = {}
+    for card in (*(inherited.cards if inherited else ()), *header.cards):
+        with suppress(fits.VerifyError):
+            if isinstance(card.value, str | int | float):
+                values[card.keyword] = card.value
+    cards = {key: value for key, value in values.items() if _COORDINATE_CARD.fullmatch(key)}
+    if any(str(cards.get(f"CTYPE{axis}")).endswith("-TAB") for axis in (1, 2)):
+        log.info("The coordinates of %s are in a table, which results do not keep.", label)
+        cards = {}
+    elif any(map(_LOOK_UP_CARD.fullmatch, values)):
+        log.info("%s has tables of distortion, which the coordinates of results leave out.", label)
+    metadata = unit_metadata(values.get("BUNIT"))
+    # PSF models often have no coordinates, but one of these.
+    scale = values.get("PIXELSCL", values.get("PIXSCALE"))
+    metadata |= pixel_metadata((scale, scale), "arcsec")
+    with suppress(TypeError, ValueError):
+        metadata |= _pixel_size(cards)
+    pattern = str(values.get("BAYERPAT", values.get("COLORTYP"))).strip().upper()
+    if re.fullmatch("[RGBCMY]{4,}", pattern) and header.get("NAXIS3") != 3:
+        metadata["colour_filter"] = pattern
+    return metadata | ({"fits_cards": cards} if cards else {})
+
+
+def _pixel_size(cards: dict[str, Any]) -> Metadata:
+    if "CD1_1" in cards or "CD1_2" in cards:
+        matrix = [[cards.get(f"CD{i}_{j}", 0) for j in (1, 2)] for i in (1, 2)]
+    elif "CDELT1" in cards or "PC1_1" in cards:
+        matrix = [
+            [cards.get(f"CDELT{i}", 1) * float(cards.get(f"PC{i}_{j}", i == j)) for j in (1, 2)]
+            for i in (1, 2)
+        ]
+    else:
+        return {}
+    celestial = re.match(r"RA--|DEC-|.LON|.LAT|..L[NT]", str(cards.get("CTYPE1")))
+    first = short_name(str(cards.get("CUNIT1") or ("deg" if celestial else "")))
+    unit = "arcsec" if first == "deg" else first
+    factors = [size_factor(str(name or first), unit) for name in (first, cards.get("CUNIT2"))]
+    # Axes of two kinds, such as position and wavelength, have no one size.
+    if None in factors:
+        return {}
+    size = np.hypot(*np.array(matrix, float) * np.array(factors)[:, None])[::-1]
+    return pixel_metadata(size, unit)
+
+
+def metadata_cards(metadata: Metadata, axes: int) -> dict[str, Any]:
+    """The cards for a result with so many axes."""
+    cards = {"BUNIT": metadata["unit"]} if metadata.get("unit") else {}
+    if axes > 1:
+        given = metadata.get("fits_cards", {})
+        cards |= {key: value for key, value in given.items() if _COORDINATE_CARD.fullmatch(key)}
+        if metadata.get("pixel_size") and not any(k.startswith(("CD", "PC", "AMD")) for k in cards):
+            unit = metadata.get("pixel_unit", "")
+            down, across = metadata["pixel_size"]
+            cards |= {"CDELT1": across, "CDELT2": down, "CUNIT1": unit, "CUNIT2": unit}
+    return {key: _text(key, v) if isinstance(v, str) else v for key, v in cards.items()}
+
+
+def _text(key: str, text: str) -> str:
+    """Headers hold printable ASCII only."""
+    text = re.sub(r"[^ -~]", "?", re.sub("[µμ]", "u", text))
+    # IRAF joins these end to end, so a space that Astropy stripped may part two numbers.
+    return text.ljust(_WAT_WIDTH) if key.startswith("WAT") else text

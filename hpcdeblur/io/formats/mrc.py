@@ -1,0 +1,34 @@
+"""MRC, the format of electron microscopy, through mrcfile."""
+
+import warnings
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+from mrcfile import utils
+
+from hpcdeblur.io.lazy import on_disk
+from hpcdeblur.io.metadata import pixel_metadata
+from hpcdeblur.io.stack import Stack, refuse_name
+
+_IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+
+
+def read(path: Path, name: str | None) -> Stack:
+    refuse_name(path, name)
+    # Microscopes often leave out the map ID or the machine stamp, neither of which is needed.
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mrcfile.open(path, permissive=True, header_only=True) as file,
+    ):
+        header = file.header
+    dtype, shape = utils.data_dtype_from_header(header), utils.data_shape_from_header(header)
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_STAMP_AT)
+    # The standard's bytes are signed, but IMOD's only if it flags them so.
+    if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
+        dtype = np.dtype(np.uint8)
+    values = on_disk(path, header.nbytes + int(header.nsymbt), shape, dtype)
+    cell, samples = header.cella.item(), (header.mx, header.my, header.mz)
+    sizes = {i: length / n for i, (length, n) in enumerate(zip(cell, samples, strict=True), 1) if n}
+    size = sizes.get(int(header.mapr) or 2), sizes.get(int(header.mapc) or 1)
+    return Stack(values, "F" * (len(shape) - 2) + "YX", (), pixel_metadata(size, "Angstrom"))
