@@ -71,7 +71,7 @@ def calibrate(
         io.check_output(figure, overwrite, endings=FIGURE_ENDINGS)
     observed = read_observation(image, keywords)
     rows, columns = shape = observed.data.shape
-    kernel = Kernel(read_psf(psf, shape, keywords))
+    kernel = Kernel(read_psf(psf, observed, keywords))
     if noise_region is not None:
         part = observed.data[read_region("--noise-region", noise_region, shape)]
         noise_sd = flat_region_noise_sd(part.astype(np.float64))

@@ -113,7 +113,7 @@ def plan_run(image: Source, psf: Source, root: Path, options: Options) -> Plan:
     check_free(root)
     observation = read_observation(image, vars(options))
     rows, columns = observation.data.shape
-    kernel = Kernel(read_psf(psf, (rows, columns), vars(options)))
+    kernel = Kernel(read_psf(psf, observation, vars(options)))
     tiling = plan_tiling(
         Blur(kernel, (rows, columns), options.boundary), options.block_size, options.overlap
     )
@@ -201,7 +201,7 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
         tiling = widen(tiling, needed)
     burn_in = max(prior.burn_in, _default_burn_in(plan, tiling, needed))
     given = {
-        "noise_sd": options.noise_sd if options.noise_map is None else noise_sd,
+        "noise_sd": options.noise_sd if plan.observation.noise_map is None else noise_sd,
         "prior_precision": options.prior_precision,
     }
     return Settings(
@@ -222,7 +222,7 @@ def _settings(plan: Plan, noise_sd: float, prior: FittedPrior, observed: int) ->
         block_size=[int(n) for n in tiling.size],
         overlap=[int(n) for n in tiling.overlap],
         observed_pixels=observed,
-        has_noise_map=options.noise_map is not None,
+        has_noise_map=plan.observation.noise_map is not None,
         edges="file" if isinstance(plan.weights, list) else plan.weights,
         components=prior.components,
         edge_pixels=prior.edge_pixels,

@@ -31,7 +31,7 @@ def read_area(store: Store, region: Any) -> Area:
     )
     if is_rectangle:
         return Area(read_region("--region", region, shape, math.prod(shape)), chunk)
-    mask = io.open_image(region)
+    mask = io.open_mask(region)
     if mask.shape != shape:
         raise InputError(
             f"The region's mask is {describe_shape(mask.shape)}, but the image is "

@@ -140,7 +140,7 @@ def restore(
         if kernel is None:
             shape = observed.data.shape
             _check_size(shape)
-            kernel = read_psf(psf, shape, keywords)
+            kernel = read_psf(psf, observed, keywords)
         problem: Problem | Counts
         if method == "poisson":
             if noise_sd or prior_precision or noise_map is not None:
