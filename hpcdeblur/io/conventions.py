@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from hpcdeblur.io.image import Image
+from hpcdeblur.io.stack import ARRAY_LABEL
 from hpcdeblur.model.types import Array
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,8 @@ class Conventions:
     """
 
     def __init__(self, image: Image) -> None:
-        self._image, self._label = image, image.metadata["source"]
+        self._image, label = image, image.metadata["source"]
+        self._label = label.capitalize() if label == ARRAY_LABEL else label
         self._warned: set[str] = set()
         self._blank = self._mixed = self._full = 0
 
@@ -45,10 +47,11 @@ class Conventions:
     def _check_limits(self, values: Array) -> None:
         low, high = values.min().item(), values.max().item()
         if high == self._image.ceiling or high > _HUGE:
+            level = str(high).removesuffix(".0")
             self._warn(
                 "high",
-                f"has pixels at {high}, at the limit of its type. If they are saturated or mark "
-                f"gaps, pass --saturation {high}.",
+                f"has pixels at {level}, at the limit of its type. If they are saturated or mark "
+                f"gaps, pass --saturation {level}.",
             )
         signed = values.dtype.kind == "i" and values.itemsize > 1
         if low < -_HUGE or (signed and low <= np.iinfo(values.dtype).min + 1):

@@ -83,7 +83,9 @@ def _declarations(path: Path, page: tifffile.TiffPage, bands: int) -> dict[tuple
     declared = {}
     if (nodata := page.tags.valueof(GDAL_NODATA)) not in (None, ""):
         declared = {("nodatavalue", band): str(nodata) for band in range(bands)}
-    if text := page.tags.valueof(_GDAL_METADATA):
+    text = page.tags.valueof(_GDAL_METADATA)
+    # Other items do not touch the values, so a fault in them is no reason to refuse the file.
+    if isinstance(text, str) and ("role=" in text or "NODATA_VALUES" in text):
         for item in ElementTree.fromstring(text).iter("Item"):
             role = item.get("role") or ("nodata_values" * (item.get("name") == "NODATA_VALUES"))
             declared[role, int(item.get("sample", 0))] = item.text or ""

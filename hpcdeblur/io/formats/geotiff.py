@@ -38,8 +38,11 @@ _IN_METRES = {3857, *range(25828, 25839), *range(26901, 26924), *range(32601, 32
 
 
 def read_tags(page: tifffile.TiffPage) -> Metadata:
-    found = {name: page.tags.valueof(code) for name, (code, _) in _TAGS.items()}
-    tags = {name: _plain(value) for name, value in found.items() if value is not None}
+    tags = {}
+    for name, (code, kind) in _TAGS.items():
+        if (value := page.tags.valueof(code)) is not None:
+            with suppress(ValueError, OverflowError):  # An untidy tag costs only the coordinates.
+                tags[name] = _plain(value, kind)
     if not tags:
         return {}
     metadata: Metadata = {"geotiff_tags": tags}
@@ -48,10 +51,13 @@ def read_tags(page: tifffile.TiffPage) -> Metadata:
     return metadata
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, kind: str) -> Any:
     if isinstance(value, bytes):
-        return value.decode("latin-1")
-    return value if isinstance(value, str) else np.ravel(value).tolist()
+        value = value.decode("latin-1")
+    if kind == "s":
+        return str(value)
+    # GIMP saves the numbers as text.
+    return np.ravel(value.split() if isinstance(value, str) else value).astype(kind).tolist()
 
 
 def _pixel_size(tags: dict[str, Any]) -> Metadata:
