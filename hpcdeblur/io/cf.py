@@ -46,7 +46,7 @@ def decode_cf(
     bounds = _valid_range(given)
     if _is_unpacked(given, stored):
         bounds = sorted((end - offset) / scale for end in bounds)
-    elif encoding and any(key in encoding for key in _PACKING):
+    elif encoding:
         bounds = _as_xarray_unpacks(label, bounds, given, encoding)
     marks = [mark for key in _MARKS for mark in given[key]]
 
@@ -93,9 +93,11 @@ def _is_unpacked(given: Mapping[str, list[Any]], stored: np.dtype) -> bool:
 def _as_xarray_unpacks(
     label: object, bounds: list[float], given: Mapping[str, list[Any]], encoding: Mapping[str, Any]
 ) -> list[float]:
-    stored = np.dtype(encoding.get("dtype", np.int16))
+    stored = np.dtype(encoding.get("dtype", np.float64))
     if _is_unpacked(given, stored):
         return bounds
+    if as_text(encoding.get("_Unsigned")).lower() == "true":
+        bounds = [end % 256**stored.itemsize if math.isfinite(end) else end for end in bounds]
     [scale, *_] = _numbers(label, encoding, "scale_factor") or [1]
     [offset, *_] = _numbers(label, encoding, "add_offset") or [0]
     # Half a step keeps the ends themselves valid, however they were rounded.

@@ -97,6 +97,9 @@ def with_sources(stack: Stack, path: object, dataset: h5py.Dataset) -> Stack:
             empty[_overlap(mapped, box)] = False
         return empty
 
+    if not dataset.size:  # One that grows with its sources is empty without them.
+        for _, source in mappings:
+            check_source(source)
     stack = replace(stack, values=guarded(stack.values, check))
     if sum(np.prod(box_shape(box)) for box, _ in mappings) >= dataset.size:
         return stack
@@ -109,9 +112,16 @@ def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[Box, tuple[str, str]]]:
     for index in range(properties.get_virtual_count()):
         space = properties.get_virtual_vspace(index)
         names = properties.get_virtual_filename(index), properties.get_virtual_dsetname(index)
-        if (bounds := space.get_select_bounds()) is not None:
-            ends = zip(*bounds, dataset.shape, strict=True)
-            yield tuple(slice(low, min(high + 1, n)) for low, high, n in ends), names
+        if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():
+            # One that may grow has no bounds, but a huge count or block.
+            slabs = zip(*space.get_regular_hyperslab(), strict=True)
+            spans = [(at, at + step * (count - 1) + block) for at, step, count, block in slabs]
+        elif (bounds := space.get_select_bounds()) is not None:
+            spans = [(low, high + 1) for low, high in zip(*bounds, strict=True)]
+        else:
+            continue
+        ends = zip(spans, dataset.shape, strict=True)
+        yield tuple(slice(min(low, n), min(high, n)) for (low, high), n in ends), names
 
 
 def _overlap(mapped: Box, box: Box) -> Box:

@@ -1,0 +1,105 @@
+"""Gaps and packing under the CF conventions, against xarray and netCDF4."""
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+
+from hpcdeblur.errors import InputError
+from hpcdeblur.io import open_image
+
+VALUES = np.random.default_rng(0).uniform(1, 1.7, (20, 30))
+VALUES[:, :3] = np.nan
+STORED = np.arange(-60, 60).reshape(10, 12)
+
+ENCODINGS = [
+    {"dtype": "i2", "scale_factor": 1e-4, "add_offset": 1.0, "_FillValue": -32767},
+    {"dtype": "i2", "scale_factor": np.float32(-0.01), "missing_value": 0, "_FillValue": None},
+    {"dtype": "f4", "_FillValue": 1e20},
+    {"dtype": "f8", "_FillValue": -9999.0, "add_offset": 273.15},
+]
+WRITERS = {
+    "four.nc": lambda data, path: data.to_netcdf(path),
+    "classic.nc": lambda data, path: data.to_netcdf(path, format="NETCDF3_64BIT"),
+    "two.zarr": lambda data, path: data.to_zarr(path, zarr_format=2, consolidated=False),
+    "three.zarr": lambda data, path: data.to_zarr(path, zarr_format=3, consolidated=False),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_values_and_gaps_are_xarrays(tmp_path, name, encoding):
+    data = xr.Dataset({"v": (("y", "x"), VALUES, {"units": "K"})}, {"x": np.arange(30.0)})
+    options = {"engine": "zarr", "consolidated": False} if name.endswith("zarr") else {}
+    data.v.encoding = {k: float(v) if options and "scale" in k else v for k, v in encoding.items()}
+    WRITERS[name](data, path := tmp_path / name)
+    expected = xr.load_dataset(path, **options).v
+    assert np.isnan(expected).sum() == 60
+    undecoded = xr.load_dataset(path, mask_and_scale=False, **options).v
+    for source in (path, expected, undecoded):
+        image = open_image(source)
+        np.testing.assert_allclose(image[:, :], expected, rtol=1e-6)
+        assert image.metadata["unit"] == "K"
+
+
+@pytest.mark.filterwarnings("ignore:.*multiple fill values")
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+@pytest.mark.parametrize(
+    ("dtype", "attributes"),
+    [
+        ("i2", {"valid_range": np.int16([-50, 40]), "scale_factor": 0.1, "add_offset": 3.0}),
+        ("i2", {"valid_min": np.int16(-7), "scale_factor": -2.0}),
+        ("f4", {"valid_max": np.float32(30)}),
+        ("i4", {"missing_value": np.int32([3, 5])}),
+        ("i1", {"_Unsigned": "true", "valid_range": np.int8([2, -6]), "scale_factor": 0.5}),
+        ("f4", {}),
+    ],
+)
+def test_ranges_and_unwritten_rows_are_netcdf4s(tmp_path, kind, dtype, attributes):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", format=kind) as file:
+        variable = file.createVariable("v", dtype, dimensions(file))
+        written = slice(None if attributes else 8)
+        variable[written] = STORED[written]
+        variable.setncatts(attributes)
+    ours = [open_image(path)[:, :]]
+    if attributes:
+        ours.append(open_image(xr.load_dataset(path).v)[:, :])
+    with netCDF4.Dataset(path) as file:
+        expected = file["v"][:].astype("f8").filled(np.nan)
+        ours.append(open_image(file["v"])[:, :])
+    assert 0 < np.isnan(expected).sum() < 60
+    for values in ours:
+        np.testing.assert_allclose(values, expected, rtol=1e-6)
+
+
+def dimensions(file):
+    return [file.createDimension(name, n).name for name, n in zip("yx", STORED.shape, strict=True)]
+
+
+def test_a_range_in_unpacked_units_and_open_arrays(tmp_path):
+    attributes = {"scale_factor": 0.5, "valid_range": [-10.0, 10.0]}
+    expected = np.where(abs(STORED) <= 20, STORED / 2, np.nan)
+    array = zarr.create_array(tmp_path / "a.zarr", data=STORED, attributes=attributes)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", data=STORED).attrs.update(attributes)
+        for source in (array, file["v"]):
+            np.testing.assert_array_equal(open_image(source)[:, :], expected)
+
+
+def test_zarrs_own_fill_value_is_no_gap(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=STORED, fill_value=0, zarr_format=2)
+    np.testing.assert_array_equal(open_image(tmp_path / "a.zarr")[:, :], STORED, strict=True)
+
+
+def test_netcdfs_dimensions_tell_the_rows_and_columns(tmp_path):
+    cube = np.arange(6 * 7 * 8.0).reshape(6, 7, 8)
+    xr.Dataset({"v": (("lat", "lon", "time"), cube)}).to_netcdf(tmp_path / "a.nc")
+    np.testing.assert_array_equal(open_image(tmp_path / "a.nc", frame=2)[:, :], cube[..., 2])
+
+
+def test_packing_that_is_no_number_is_refused(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=STORED, attributes={"scale_factor": "tenth"})
+    with pytest.raises(InputError, match=r"scale_factor .* 'tenth'"):
+        open_image(tmp_path / "a.zarr")
