@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from hpcdeblur.campaign.slurm.yaml_text import load_yaml
 from hpcdeblur.errors import InputError
 
 _WALLTIME = re.compile(r"(\d+-)?\d+(:\d+){0,2}")
@@ -159,26 +160,14 @@ class Cluster(_Section):
         return yaml.safe_dump(self.model_dump(by_alias=True, exclude_unset=True), sort_keys=False)
 
 
-class _Loader(yaml.SafeLoader):
-    """Leaves all but null as text: YAML would read the walltime 12:00:00 as the number 43200."""
-
-
-for _kind in "int", "float", "bool", "timestamp":
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda _, node: node.value)
-
-
 def read_cluster(path: Path) -> Cluster:
     try:
-        given = yaml.load(path.read_bytes(), _Loader)
+        given = load_yaml(path, path.read_bytes())
     except OSError as error:
         raise InputError(
             f"Cannot read the cluster file {path}: {error.strerror}. "
             "`hpcdeblur template` lists some to start from."
         ) from error
-    except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
-        where = f" at line {mark.line + 1}: {problem}" if mark else ""
-        raise InputError(f"The cluster file {path} is not valid YAML{where}.") from error
     # In dask-jobqueue's own configuration, the same keys stand two levels down.
     for level in "jobqueue", "slurm":
         if isinstance(given, dict) and level in given:
