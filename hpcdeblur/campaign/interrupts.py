@@ -13,6 +13,9 @@ from hpcdeblur.store.status import clear_stop, stop_is_requested
 
 logger = logging.getLogger(__name__)
 
+# SLURM's warning of the time limit, which Windows lacks.
+_WARNINGS = [signal.SIGUSR1] if hasattr(signal, "SIGUSR1") else []
+
 
 class Abandoned(Exception):
     """The driver leaves now, with nothing to save or no time to save it."""
@@ -41,7 +44,7 @@ class Interrupts:
     def wants_requeue(self) -> bool:
         if self.clock is None or self.received == signal.SIGTERM or stop_is_requested(self.root):
             return False
-        return self._is_late or self.received == signal.SIGUSR1
+        return self._is_late or self.received in _WARNINGS
 
     def abandon_if_asked(self) -> None:
         if self.wants_stop:
@@ -72,7 +75,7 @@ def deferred_interrupts(root: Path) -> Iterator[Interrupts]:
     interrupts = Interrupts(root, Clock(job) if job else None)
     clear_stop(root)
     if threading.current_thread() is threading.main_thread():
-        for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1:
+        for number in signal.SIGINT, signal.SIGTERM, *_WARNINGS:
             previous[number] = signal.signal(number, interrupts.handle)
     try:
         yield interrupts

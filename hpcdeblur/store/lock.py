@@ -5,7 +5,6 @@ machine ``flock`` tells at once whether it lives. Elsewhere ``flock`` may be bli
 the writer also touches its claim every few seconds, and a claim that lies still is dead.
 """
 
-import fcntl
 import json
 import logging
 import os
@@ -21,6 +20,11 @@ from typing import IO, Any
 
 from hpcdeblur.errors import StoreError
 from hpcdeblur.store.records import writing
+
+try:
+    import fcntl
+except ImportError:  # On Windows only the heartbeat tells whether a writer lives.
+    fcntl = None  # type: ignore[assignment]
 
 logger = logging.getLogger(__name__)
 
@@ -80,12 +84,15 @@ def _claim(root: Path) -> Iterator[Path]:
         facts = {"host": socket.gethostname(), "process": os.getpid(), "store": _identity(root)}
         # Some file systems refuse flock, and some accept it and do nothing.
         with suppress(OSError), draft.open("rb") as probe:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if _is_flocked(probe):
-                facts["flock_on"] = _machine()
+            if fcntl is not None:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if _is_flocked(probe):
+                    facts["flock_on"] = _machine()
         with writing(path.parent):
             file.write(json.dumps(facts).encode())
             os.fsync(file.fileno())
+            if fcntl is None:  # Windows neither renames nor removes a file that is open.
+                file.close()
             draft.rename(path)
         _own_claims.add(path.name)
         threading.Thread(target=_beat, args=(path, done), daemon=True).start()
@@ -122,7 +129,7 @@ def _verdict(root: Path, path: Path) -> bool | None:
     # A copy differs in both. A store that was moved, or is mounted elsewhere, differs in one.
     if "store" in facts and not any(part in facts["store"] for part in _identity(root)):
         return False
-    if facts.get("flock_on") == _machine():
+    if fcntl is not None and facts.get("flock_on") == _machine():
         with suppress(OSError), path.open("rb") as file:
             return _is_flocked(file)
     return None
