@@ -40,6 +40,7 @@ def launch() -> subprocess.Popen:
         env=os.environ | ENVIRONMENT | {"PYTHONPATH": import_path},
         # In its own session it does not get the terminal's Ctrl-C, and can still checkpoint.
         start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
 

@@ -11,6 +11,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import tempfile
 from multiprocessing.connection import wait
@@ -22,6 +23,7 @@ from distributed.core import Status
 
 import hpcdeblur.campaign.dashboard.thumbnails
 import hpcdeblur.campaign.tasks  # noqa: F401
+from hpcdeblur.campaign.lifelines import exit_with_parent, standard_input_closed
 from hpcdeblur.campaign.scheduler import forget_old_keys
 
 _CONNECT_SECONDS = 20
@@ -33,7 +35,7 @@ async def _serve(order: dict[str, Any], scratch: str) -> None:
     worker = await Worker(
         order["scheduler"],
         security=Security(require_encryption=True, **order["keys"]),
-        name=f"{os.environ.get('SLURM_JOB_ID', 'local')}-{os.uname().nodename}-{os.getpid()}",
+        name=f"{os.environ.get('SLURM_JOB_ID', 'local')}-{socket.gethostname()}-{os.getpid()}",
         dashboard_address="127.0.0.1:0",
         nthreads=1,
         # Dask can spill nothing of a block, and would only pause the worker.
@@ -43,10 +45,8 @@ async def _serve(order: dict[str, Any], scratch: str) -> None:
         **place,
     )
     forget_old_keys(worker)
-    parent = multiprocessing.parent_process()
-    assert parent is not None
     # Dask would let a task finish first, which must not write once another driver has the store.
-    asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)
+    exit_with_parent()
     while worker.status == Status.running:
         await asyncio.sleep(0.2)
     os._exit(0)
@@ -76,12 +76,12 @@ def _work(order: dict[str, Any], scratch: str) -> None:
         asyncio.run(_serve(order, scratch))
     except (OSError, RuntimeError, ValueError) as error:
         sys.exit(
-            f"A worker on {os.uname().nodename} cannot join {order['scheduler']}: "
+            f"A worker on {socket.gethostname()} cannot join {order['scheduler']}: "
             f"{error.__cause__ or error} Check `interface` in the cluster file."
         )
 
 
-def _supervise(order: dict[str, Any], scratch: str, lifeline: list[int]) -> int:
+def _supervise(order: dict[str, Any], scratch: str, lifeline: list[Any]) -> int:
     """Replace workers that are killed, as by a lack of memory. Returns the exit code."""
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     workers: dict[int, Any] = {}
@@ -110,7 +110,7 @@ def main() -> int:
     if sys.argv[1:]:
         text, lifeline = Path(sys.argv[1]).read_text(), []
     else:
-        text, lifeline = sys.stdin.readline(), [sys.stdin.fileno()]
+        text, lifeline = sys.stdin.readline(), [standard_input_closed()]
     if not text:
         return 0
     order = json.loads(text)

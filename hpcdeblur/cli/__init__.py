@@ -3,6 +3,7 @@
 A command imports what it needs only when it runs, so that ``--help`` and ``status`` are quick.
 """
 
+import io
 import logging
 import sys
 from typing import Annotated
@@ -60,6 +61,8 @@ def _before_command(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")  # Windows' code pages lack symbols such as χ.
     handler = logging.StreamHandler(sys.stderr)
     logger = logging.getLogger("hpcdeblur")
     logger.addHandler(handler)

@@ -51,7 +51,11 @@ def refuse_unless_absent(path: Path, error: OSError) -> None:
 
 def sync(path: Path) -> None:
     """Force a file, or a folder's list of files, onto the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    # Windows opens no folder, and syncs only a file that is open for writing.
+    posix = hasattr(os, "O_DIRECTORY")
+    if not posix and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if posix else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:
