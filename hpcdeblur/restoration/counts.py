@@ -2,11 +2,13 @@
 
 import logging
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import ndimage
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.prior import Edges, Prior
@@ -17,9 +19,14 @@ from hpcdeblur.solvers.weighted import prior_diagonal, restricted
 
 logger = logging.getLogger(__name__)
 
-# As shares of the mean count. The first keeps the logarithm finite. Below the second a pixel
+# As shares of the usual count. The first keeps the logarithm finite. Below the second a pixel
 # expects no counts, so it says nothing about the noise.
 _TINY, _DARK = 1e-6, 1e-3
+# As multiples of the median positive count: the most that is usual, a bright pixel, a peak whose
+# misfit outweighs the noise, and one whose rounding errors in float32 show in the faint parts.
+_USUAL, _BRIGHT, _DOMINANT, _BEYOND_FLOAT32 = 10.0, 30.0, 1e3, 1e4
+# A bright source is left out with so many pixels around it, and the rest is fitted again.
+_WINGS, _REFIT_STEPS = 3, 150
 
 
 class LinearMap(Protocol):
@@ -62,13 +69,22 @@ class Counts:
         return max(float(self.known.sum()), 1.0) / (float(self.sensitivity.sum()) or 1.0)
 
     @cached_property
+    def median(self) -> float:
+        return _median_positive(self.values[self.known > 0])
+
+    @cached_property
+    def usual(self) -> float:
+        """The mean count, which is 1, unless a few bright sources have lifted it far."""
+        return min(_USUAL * self.median, 1.0)
+
+    @cached_property
     def _least_signal(self) -> Array:
-        return _TINY - self.background
+        return _TINY * self.usual - self.background
 
     @cached_property
     def _lift(self) -> float:
         # A pixel at zero must be able to leave it, and a background softens the data's hold.
-        return self.level * (0.01 + float(self.background.mean()))
+        return self.level * (0.01 * self.usual + float(self.background.mean()))
 
     def fit(self, signal: Array) -> tuple[Array, Array]:
         """The expected counts given ``A x``, and their excess over the real ones."""
@@ -103,7 +119,14 @@ def make_counts(
         raise InputError("The background is no less than the mean count. Check its units.")
     unit = float(np.mean(values, where=known, dtype=np.float64))
     floor = np.broadcast_to(np.float32(background / unit), data.shape)
-    return Counts((net / unit).astype("f4"), operator, floor, known.astype("f4"), edges, unit)
+    dtype = "f8" if values.max() > _BEYOND_FLOAT32 * _median_positive(values) else "f4"
+    return Counts((net / unit).astype(dtype), operator, floor, known.astype("f4"), edges, unit)
+
+
+def _median_positive(values: Array) -> float:
+    """Of a sample, in a large image. The mean count if there are none."""
+    positive = values[values > 0]
+    return float(np.median(positive[:: positive.size // 9973 + 1])) if positive.size else 1.0
 
 
 def minimise(
@@ -160,7 +183,7 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     """
     operator, prior = counts.operator, Prior(counts.edges)
     expected, residual = counts.fit(operator.forward(scene))
-    precision = counts.known * (expected > _DARK) / expected
+    precision = counts.known * (expected > _DARK * counts.usual) / expected
     scaling = counts.scaling(scene, 4 * ratio)
     rhs = operator.adjoint(np.sqrt(precision) * gcv.probe(precision.shape))
     response, _ = conjugate_gradients(
@@ -172,6 +195,25 @@ def gcv_terms(counts: Counts, ratio: float, scene: Array) -> tuple[float, float,
     )
     count = int(np.count_nonzero(precision))
     return inner(residual, precision * residual), count, inner(rhs, response)
+
+
+def faint_gain(
+    parts: Sequence[Counts], ratio: float, scenes: Sequence[Array], gain: float
+) -> float:
+    """The ``gain`` that all the data gave, unless they give a lower one without bright sources.
+
+    A fit that is within 1% of a source of 10⁹ counts still misses it by hundreds of SDs.
+    """
+    if all(part.values.max() < _DOMINANT * part.median for part in parts):
+        return gain
+    terms = []
+    for part, scene in zip(parts, scenes, strict=True):
+        near = ndimage.maximum_filter(part.values > _BRIGHT * part.median, 2 * _WINGS + 1)
+        faint = replace(part, known=part.known * ~near)
+        refit = minimise(faint, Prior(part.edges), ratio, scene, steps=_REFIT_STEPS)
+        terms.append(gcv_terms(faint, ratio, refit))
+    misfit, count, trace = np.sum(terms, axis=0).tolist()
+    return min(gain, misfit / (count - trace)) if misfit and count > trace + 1 else gain
 
 
 def _search(
