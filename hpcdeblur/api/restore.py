@@ -23,6 +23,7 @@ from hpcdeblur.model.kernel import Kernel, normalise_psf
 from hpcdeblur.model.prior import EDGES
 from hpcdeblur.model.types import Array, Boundary
 from hpcdeblur.restoration.counts import Counts, make_counts
+from hpcdeblur.restoration.flux import check_result
 from hpcdeblur.restoration.problem import Problem, Restoration, make_problem, stage
 
 logger = logging.getLogger(__name__)
@@ -149,7 +150,9 @@ def restore(
         else:
             problem = _problem(observed, kernel, boundary, noise_sd, prior_precision)
         report = stage(progress, index / len(channels), (index + 1) / len(channels))
-        results.append(public(run(problem, progress=report, **options), observed.data.dtype))
+        result = run(problem, progress=report, **options)
+        check_result(result, problem, observed.data.dtype)
+        results.append(public(result, observed.data.dtype))
     restored = results[0] if len(results) == 1 else _stacked(results)
     _write(restored, output, edge_map, observed.metadata, overwrite)
     return restored

@@ -18,7 +18,7 @@ from hpcdeblur.model.prior import EDGES, Prior
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration import gcv
-from hpcdeblur.restoration.counts import Counts, gcv_terms, minimise
+from hpcdeblur.restoration.counts import Counts, faint_gain, gcv_terms, minimise
 from hpcdeblur.restoration.problem import Progress, Restoration, stage
 from hpcdeblur.restoration.slopes import ROUNDING, diffusivity, edge_strength
 from hpcdeblur.restoration.windows import Window, sweep
@@ -77,7 +77,8 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
     # The data's curvature for the smoothest changes of the scene sets the scale of the search.
     curvature = float(parts[0].sensitivity.mean()) / parts[0].level
     ratio = gcv.descend(score, 0.003 * curvature, 5.0, 6)
-    return ratio, gains[nearest(ratio)]
+    tried = nearest(ratio)
+    return ratio, faint_gain(parts, tried, fits[tried], gains[tried])
 
 
 def _patches(counts: Counts) -> Iterator[Counts]:
