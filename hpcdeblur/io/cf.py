@@ -46,8 +46,11 @@ def decode_cf(
     bounds = _valid_range(given)
     if _is_unpacked(given, stored):
         bounds = sorted((end - offset) / scale for end in bounds)
-    elif encoding:
+    elif encoding and "dtype" in encoding:
         bounds = _as_xarray_unpacks(label, bounds, given, encoding)
+    elif encoding is not None and stored.kind == "f" and not _is_unpacked(given, np.dtype(int)):
+        # Arithmetic has lost the packing that a range of integers was meant for.
+        bounds = [-math.inf, math.inf]
     marks = [mark for key in _MARKS for mark in given[key]]
 
     @np.errstate(over="ignore")
@@ -93,7 +96,7 @@ def _is_unpacked(given: Mapping[str, list[Any]], stored: np.dtype) -> bool:
 def _as_xarray_unpacks(
     label: object, bounds: list[float], given: Mapping[str, list[Any]], encoding: Mapping[str, Any]
 ) -> list[float]:
-    stored = np.dtype(encoding.get("dtype", np.float64))
+    stored = np.dtype(encoding["dtype"])
     if _is_unpacked(given, stored):
         return bounds
     if as_text(encoding.get("_Unsigned")).lower() == "true":

@@ -15,7 +15,7 @@ _BLOCK = 4
 _BLANK_SHARE = 0.01
 # Only a marker, such as netCDF's default fill value, comes this near the ends of float32.
 _HUGE = 9e36
-_MOSAIC_SIDE = 256
+_MOSAIC_SIDE = 128
 _MOSAIC_CONTRAST = 2.0
 
 
@@ -31,12 +31,9 @@ class Conventions:
         self._warned: set[str] = set()
         self._blank = self._mixed = self._full = 0
 
-    def check(self, raw: Array, corrected: Array) -> None:
-        """``corrected`` is NaN where a pixel carries no data."""
-        if raw.dtype.kind == "b":
-            return
-        used = ~np.isnan(corrected)
-        if used.any():
+    def check(self, raw: Array, corrected: Array, used: Array) -> None:
+        """``corrected`` is NaN where a pixel carries no data, and ``used`` is true elsewhere."""
+        if raw.dtype.kind != "b" and used.any():
             self._check_limits(raw if used.all() else raw[used])
             self._check_zeros(raw, used)
             pattern = self._image.metadata.get("colour_filter")
@@ -64,13 +61,11 @@ class Conventions:
     def _check_zeros(self, raw: Array, used: Array) -> None:
         """Low counts scatter their zeros, where a gap's are solid and the rest has none."""
         rows, columns = (n // _BLOCK for n in raw.shape)
-        zero = ((raw == 0) & used)[: rows * _BLOCK, : columns * _BLOCK].view(np.uint8)
-        strips = sum(zero[i::_BLOCK] for i in range(_BLOCK))
-        counts = sum(np.asarray(strips)[:, i::_BLOCK] for i in range(_BLOCK))
-        blank, full = np.count_nonzero(counts == _BLOCK**2), np.count_nonzero(counts == 0)
-        self._blank += int(blank)
-        self._full += int(full)
-        self._mixed += rows * columns - int(blank + full)
+        zero = raw == 0
+        if zero.any():
+            self._count_blocks((zero & used)[: rows * _BLOCK, : columns * _BLOCK].view(np.uint8))
+        else:
+            self._full += rows * columns
         large = self._blank * _BLOCK**2 >= _BLANK_SHARE * math.prod(self._image.shape)
         if large and self._full > 2 * self._mixed:
             self._warn(
@@ -78,6 +73,14 @@ class Conventions:
                 "has a large area of exact zeros, which are used as data and make the noise seem "
                 "too low. If nothing was measured there, leave them out with --mask.",
             )
+
+    def _count_blocks(self, zero: Array) -> None:
+        strips = sum(zero[i::_BLOCK] for i in range(_BLOCK))
+        counts = sum(np.asarray(strips)[:, i::_BLOCK] for i in range(_BLOCK))
+        blank, full = np.count_nonzero(counts == _BLOCK**2), np.count_nonzero(counts == 0)
+        self._blank += int(blank)
+        self._full += int(full)
+        self._mixed += np.size(counts) - int(blank + full)
 
     def _check_mosaic(self, values: Array) -> None:
         """In a mosaic, and in no blurred scene, next-door pixels differ more than those 2 apart."""

@@ -79,7 +79,7 @@ def load_observation(
         if noise is not None:
             bad |= np.isnan(noise[box])
         values[bad] = np.nan
-        conventions.check(stored, values)
+        conventions.check(stored, values, ~bad)
         return values
 
     metadata = dict(raw.metadata)

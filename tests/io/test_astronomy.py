@@ -68,8 +68,10 @@ def test_masks_and_units_are_kept(image):
     ],
     ids=lambda uncertainty: type(uncertainty).__name__,
 )
-def test_an_uncertainty_is_the_noise_map_in_memory_and_on_disk(tmp_path, uncertainty):
-    image = CCDData(VALUES, unit="Jy", mask=GAPS, uncertainty=uncertainty)
+def test_an_uncertainty_is_the_noise_map_in_memory_and_on_disk(tmp_path, uncertainty, monkeypatch):
+    # The image is read whole, and only its uncertainty is large enough to be streamed.
+    monkeypatch.setattr("hpcdeblur.io.formats.fits.SMALL_BYTES", 2 * VALUES.size)
+    image = CCDData(VALUES.astype("i2"), unit="Jy", mask=GAPS, uncertainty=uncertainty)
     sources = [image]
     if "mJy" not in str(uncertainty.unit):  # Astropy saves it only in the image's unit.
         image.write(tmp_path / "a.fits")

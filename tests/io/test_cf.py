@@ -88,6 +88,11 @@ def test_a_range_in_unpacked_units_and_open_arrays(tmp_path):
             np.testing.assert_array_equal(open_image(source)[:, :], expected)
 
 
+def test_a_packed_range_is_not_applied_once_xarray_has_forgotten_the_packing():
+    array = xr.DataArray(STORED / 50, attrs={"valid_range": np.int16([1, 60])})
+    np.testing.assert_array_equal(open_image(array)[:, :], STORED / 50)
+
+
 def test_zarrs_own_fill_value_is_no_gap(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=STORED, fill_value=0, zarr_format=2)
     np.testing.assert_array_equal(open_image(tmp_path / "a.zarr")[:, :], STORED, strict=True)

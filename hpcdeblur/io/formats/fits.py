@@ -5,8 +5,7 @@ import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +31,9 @@ def read(path: Path, name: str | None) -> Stack:
         file = cleanup.enter_context(path.open("rb"))
         plain = file.peek(6).startswith(b"SIMPLE")
         hdus = cleanup.enter_context(fits.open(file, memmap=False, ignore_missing_end=True))
-        stack = list_stack(path, hdus, name, partial(_values, path, plain))
-        if isinstance(values := stack.without_gaps().values, LazyArray):
-            weakref.finalize(values, cleanup.pop_all().close)
+        reader = _Reader(path, plain)
+        stack = list_stack(path, hdus, name, reader.values)
+        weakref.finalize(reader, cleanup.pop_all().close)
         return stack
 
 
@@ -56,25 +55,35 @@ def list_stack(
     return stack
 
 
-def _values(path: Path, plain: bool, hdu: Any) -> Sliceable:
-    itemsize = abs(hdu.header["BITPIX"]) // 8
-    size = math.prod(hdu.shape) * itemsize
-    if plain and not isinstance(hdu, fits.CompImageHDU):
-        check_length(path, hdu.fileinfo()["datLoc"] + size)
-    # Astropy puts NaN for BLANK, and drops the card when it has.
-    note = gap_note(path, "its BLANK card") if "BLANK" in hdu.header else None
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """Each array that streams from the file refers to this, so the file is open while any lives."""
 
-    def noted(values: Array) -> Array:
-        if note and np.isnan(values).any():
-            note()
-        return values
+    path: Path
+    plain: bool
 
-    if not plain or size <= SMALL_BYTES or len(hdu.shape) < 2:
-        check_whole(path, hdu.shape, itemsize)
-        return noted(hdu.data)
-    # Whole rows are one read each, where parts of rows would be many.
-    dtype = hdu.section[(slice(0, 1),) * len(hdu.shape)].dtype
-    return LazyArray(hdu.shape, dtype, lambda box: noted(hdu.section[box[:-1]][..., box[-1]]))
+    def values(self, hdu: Any) -> Sliceable:
+        itemsize = abs(hdu.header["BITPIX"]) // 8
+        size = math.prod(hdu.shape) * itemsize
+        if self.plain and not isinstance(hdu, fits.CompImageHDU):
+            check_length(self.path, hdu.fileinfo()["datLoc"] + size)
+        # Astropy puts NaN for BLANK, and drops the card when it has.
+        note = gap_note(self.path, "its BLANK card") if "BLANK" in hdu.header else None
+        if not self.plain or size <= SMALL_BYTES or len(hdu.shape) < 2:
+            check_whole(self.path, hdu.shape, itemsize)
+            return _noted(hdu.data, note)
+        dtype = hdu.section[(slice(0, 1),) * len(hdu.shape)].dtype
+        return LazyArray(hdu.shape, dtype, lambda box: _noted(self._section(hdu, box), note))
+
+    def _section(self, hdu: Any, box: Box) -> Array:
+        # Whole rows are one read each, where parts of rows would be many.
+        return hdu.section[box[:-1]][..., box[-1]]
+
+
+def _noted(values: Array, note: Callable[[], None] | None) -> Array:
+    if note and np.isnan(values).any():
+        note()
+    return values
 
 
 def _ccd_extras(images: dict[str, Any]) -> dict[str, Any]:

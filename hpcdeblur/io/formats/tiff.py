@@ -60,7 +60,7 @@ def read(path: Path, name: str | None) -> Stack:
         page = series.keyframe
         values = ome_tiff.refusing_missing_planes(path, tiff, series, _values(path, tiff, series))
         stack = Stack(values, *_layout(series), _metadata(path, tiff, series))
-        if page.dtype is not None and page.dtype.kind == "u":
+        if values.dtype.kind == "u" and isinstance(page.bitspersample, int):
             stack = replace(stack, ceiling=(1 << page.bitspersample) - 1)
         mask = _mask(path, tiff, series)
         stack = gdal.decode(stack, path, series, mask)
