@@ -44,7 +44,9 @@ def library_values(path, name):
                 values = tiff.asarray()
                 return page.colormap.T[values] if page.photometric.name == "PALETTE" else values
         case ".png":
-            return imagecodecs.imread(path)
+            values = imagecodecs.imread(path)
+            has_alpha = values.ndim == 3 and values.shape[2] in (2, 4)
+            return np.where(values[..., -1:] == 0, np.nan, values) if has_alpha else values
         case ".fits" | ".gz":
             label, _, version = (name or "").partition(",")
             return fits.getdata(path, (label, int(version or 1))) if name else fits.getdata(path)

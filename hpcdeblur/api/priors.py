@@ -117,7 +117,7 @@ def _open_map(source: Source, shape: Shape) -> Sliceable:
     """The user's edge map, from 0 to 1."""
     if isinstance(source, str) and source.isalpha() and not Path(source).exists():
         raise InputError(f"--edges must be {', '.join(_METHODS)} or a file, not {source!r}.")
-    planes = open_planes(source)
+    planes = open_planes(source).without_gaps()
     if planes.shape != shape or planes.frames > 1 or not planes.is_grey():
         raise InputError(
             f"--edges must be one grey image of {describe_shape(shape)} pixels, like the image. "
