@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
+# Between them, these call every direct dependency.
+SHORT_SET := tests/io tests/cli/test_help.py tests/report/test_page.py \
+	tests/campaign/test_cluster_files.py tests/campaign/test_security.py \
+	tests/store/test_released_formats.py
 
-.PHONY: demo test test-slurm lint
+.PHONY: demo test test-lowest test-slurm lint
 
 demo: .venv/.demo
 	$(BIN)/hpcdeblur demo
@@ -9,6 +14,9 @@ demo: .venv/.demo
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slurm"
 	@echo "Skipped the tests that run real SLURM jobs: they are under 'make test-slurm'."
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest $(SHORT_SET)
 
 test-slurm: .venv/.test
 	$(BIN)/pytest -n 2 -m slurm tests/slurm
@@ -28,4 +36,12 @@ $(BIN)/python:
 
 .venv/.test .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[formats,$*]'
+	touch $@
+
+# uv resolves these old releases several times faster than pip.
+$(LOWEST)/.installed: pyproject.toml .ci/lowest.py | $(BIN)/python
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/pins.txt --editable '.[test]'
 	touch $@
