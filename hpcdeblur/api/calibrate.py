@@ -70,8 +70,8 @@ def calibrate(
         raise InputError("Give only one of --noise-sd, --noise-region and --noise-map.")
     if figure is not None:
         io.check_output(figure, overwrite, endings=FIGURE_ENDINGS)
-    observed = read_observation(image, inputs)
-    blur = read_blur(psf, observed.data.shape, inputs, model.boundary)
+    observed = read_observation(image, inputs, noise_sd is None and noise_region is None)
+    blur = read_blur(psf, observed, inputs, model.boundary)
     if noise_region is not None:
         part = observed.data[read_region("--noise-region", noise_region, blur.data_shape)]
         noise_sd = flat_region_noise_sd(part.astype(np.float64))

@@ -49,8 +49,8 @@ class Plan:
 def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
     prior, noise, chain = choose_prior(options.model), choose_noise(options.model), options.chain
     check_free(root)
-    observation = read_observation(image, options.input)
-    blur = read_blur(psf, observation.data.shape, options.input, options.model.boundary)
+    observation = read_observation(image, options.input, options.model.noise_sd is None)
+    blur = read_blur(psf, observation, options.input, options.model.boundary)
     tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach)
     if not blur.boundary.is_open and chain.block_size is not None:
         logger.info("The %s boundary samples the image as one block.", blur.boundary.name)

@@ -16,16 +16,19 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.options import InputOptions, Source
 
 
-def read_observation(image: Source, options: InputOptions) -> Observation:
-    """The image, corrected and masked."""
+def read_observation(image: Source, options: InputOptions, own_noise: bool) -> Observation:
+    """The image, corrected and masked. With ``own_noise``, SDs that come with it are its map."""
     keywords = {name: value for name, value in vars(options).items() if name != "psf_centre"}
-    return io.load_observation(image, **keywords)
+    return io.load_observation(image, own_noise=own_noise, **keywords)
 
 
-def read_blur(psf: Source, shape: tuple[int, ...], options: InputOptions, boundary: str) -> Blur:
-    """The blur of an image of this shape, under the boundary of this name."""
+def read_blur(psf: Source, observed: Observation, options: InputOptions, boundary: str) -> Blur:
+    """The blur of an image, under the boundary of this name."""
     # On a torus a wide PSF costs nothing extra, so none of it is cut off.
-    values = io.load_psf(psf, shape, centre=options.psf_centre, trim=not BOUNDARIES[boundary].wraps)
+    shape, trim = observed.data.shape, not BOUNDARIES[boundary].wraps
+    values = io.load_psf(
+        psf, shape, centre=options.psf_centre, trim=trim, image_metadata=observed.metadata
+    )
     return Blur(Kernel(values), (shape[0], shape[1]), BOUNDARIES[boundary])
 
 

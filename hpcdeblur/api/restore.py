@@ -29,6 +29,7 @@ from hpcdeblur.options import (
     check_one_noise,
 )
 from hpcdeblur.restoration.counts import Counts, make_counts
+from hpcdeblur.restoration.flux import check_result
 from hpcdeblur.restoration.methods import choose_method
 from hpcdeblur.restoration.problem import Restoration, make_problem, stage
 
@@ -147,10 +148,11 @@ def restore(
 
     blur, results = None, []
     for index, name in enumerate(channels):
-        observed = read_observation(image, replace(inputs, channel=name))
+        own_noise = noise_sd is None and not chosen.takes_counts
+        observed = read_observation(image, replace(inputs, channel=name), own_noise)
         if blur is None:
             _check_size(observed.data.shape)
-            blur = read_blur(psf, observed.data.shape, inputs, boundary)
+            blur = read_blur(psf, observed, inputs, boundary)
         problem: Problem | Counts
         if chosen.takes_counts:
             if noise_sd or prior_precision or noise_map is not None:
@@ -161,7 +163,9 @@ def restore(
         else:
             problem = _problem(observed, blur, model)
         report = stage(progress, index / len(channels), (index + 1) / len(channels))
-        results.append(public(chosen.run(problem, progress=report, **options), observed.data.dtype))
+        result = chosen.run(problem, progress=report, **options)
+        check_result(result, problem, observed.data.dtype)
+        results.append(public(result, observed.data.dtype))
     restored = results[0] if len(results) == 1 else _stacked(results)
     _write(restored, output, edge_map, observed.metadata, overwrite)
     return restored

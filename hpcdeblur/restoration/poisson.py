@@ -20,7 +20,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array
-from hpcdeblur.restoration.counts import Counts, gcv_terms, minimise
+from hpcdeblur.restoration.counts import Counts, faint_gain, gcv_terms, minimise
 from hpcdeblur.restoration.edges import ROUNDING, diffusivity, slope_edge_map
 from hpcdeblur.restoration.problem import Progress, Restoration, stage
 from hpcdeblur.restoration.windows import Window, sweep
@@ -78,7 +78,8 @@ def _choose(counts: Counts, progress: Progress) -> tuple[float, float]:
     # The data's curvature for the smoothest changes of the scene sets the scale of the search.
     curvature = float(parts[0].sensitivity.mean()) / parts[0].level
     ratio = gcv.descend(score, 0.003 * curvature, 5.0, 6)
-    return ratio, gains[nearest(ratio)]
+    tried = nearest(ratio)
+    return ratio, faint_gain(parts, tried, fits[tried], gains[tried])
 
 
 def _tiles(counts: Counts) -> list[Counts]:
