@@ -67,7 +67,8 @@ class ModelOptions:
         ),
     ] = None
     noise_model: Annotated[
-        str | None, Help("NAME", "How the noise varies over the image. [default: constant]")
+        str | None,
+        Help("NAME", "constant, or camera for noise that grows with the signal. [default: chosen]"),
     ] = None
     edges: Annotated[
         Source | None, Help("depa|tv|FILE", "The edge map of --prior adaptive. [default: depa]")

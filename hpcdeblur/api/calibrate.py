@@ -1,6 +1,7 @@
 """An image's noise SD and prior precision, by several methods."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,13 +76,17 @@ def calibrate(
     if noise_region is not None:
         part = observed.data[read_region("--noise-region", noise_region, blur.data_shape)]
         noise_sd = flat_region_noise_sd(part.astype(np.float64))
+        model = replace(model, noise_sd=noise_sd)
+    fit = choose_noise(model).fit(observed, blur, model)
+    likelihood = fit.likelihood(observed, blur)
     result = compare_methods(
-        observed.data,
-        observed.noise_map,
-        blur,
+        likelihood.data,
+        likelihood.noise_map,
+        likelihood.blur,
         None if noise_sd is None else float(noise_sd),
         list(METHODS) if method is None else [method],
     )
+    result = replace(result, noise_model=fit.noise.name)
     if figure is not None:
         from hpcdeblur.report.calibration import calibration_figure
 

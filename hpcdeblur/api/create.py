@@ -14,7 +14,7 @@ from hpcdeblur.io import Observation
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.types import Shape
 from hpcdeblur.noise import choose_noise
-from hpcdeblur.noise.base import Images, Noise, NoiseFit
+from hpcdeblur.noise.base import Noise, NoiseFit
 from hpcdeblur.options import RunOptions, Source
 from hpcdeblur.priors import choose_prior
 from hpcdeblur.sampling.prior import Prior
@@ -79,12 +79,11 @@ def create_store(plan: Plan) -> Store:
             copy_image(draft / "noise_map", observation.noise_map)
             observation = replace(observation, noise_map=StoredArray(draft / "noise_map"))
 
-        noise, smooth_precision, maps = _fit_noise(plan, observation)
+        noise, smooth_precision, maps = fit = _fit_noise(plan, observation)
         _check_units(noise.sd, model.prior_precision or smooth_precision)
         shapes: dict[str, Any] = dict.fromkeys(noise.map_names, blur.data_shape)
         create_maps(draft / "noise", shapes, maps, fit_tiling(blur))
-        images = Images(observation.data, blur, observation.noise_map, maps)
-        likelihood = noise.likelihood(noise.with_maps(images))
+        likelihood = fit.likelihood(observation, blur)
 
         prior, maps = plan.prior.fit(likelihood, smooth_precision, model)
         shapes = prior.map_shapes(likelihood.blur)

@@ -31,7 +31,7 @@ from hpcdeblur.options import (
 from hpcdeblur.restoration.counts import Counts, make_counts
 from hpcdeblur.restoration.flux import check_result
 from hpcdeblur.restoration.methods import choose_method
-from hpcdeblur.restoration.problem import Restoration, make_problem, stage
+from hpcdeblur.restoration.problem import Restoration, stage
 
 logger = logging.getLogger(__name__)
 
@@ -198,14 +198,11 @@ def _check_size(shape: tuple[int, ...]) -> None:
 
 
 def _problem(observed: Observation, blur: Blur, model: ModelOptions) -> Problem:
-    return make_problem(
-        observed.data[:, :],
-        blur.kernel.values,
-        noise_sd=model.noise_sd,
-        noise_map=None if observed.noise_map is None else observed.noise_map[:, :],
-        prior_precision=model.prior_precision,
-        boundary=blur.boundary,
-    )
+    observed = replace(observed, data=observed.data[:, :])
+    if np.isnan(observed.data[:, :]).all():
+        raise InputError("Every pixel is masked or not finite. Check the image and its mask.")
+    fit = choose_noise(model).fit(observed, blur, model)
+    return fit.likelihood(observed, blur).problem(fit.smooth_precision)
 
 
 def _counts(observed: Observation, blur: Blur, background: float | Source | None) -> Counts:

@@ -52,7 +52,7 @@ class Calibration:
     Attributes
     ----------
     noise_sd, prior_precision
-        The values to sample with. With a noise map, ``noise_sd`` is only its median.
+        The values to sample with. Where the noise varies, ``noise_sd`` is only its median.
     method
         The method that gave ``prior_precision``.
     estimates
@@ -61,6 +61,8 @@ class Calibration:
         The sub-images, each a pair of slices.
     sub_image_noise_sd
         The noise SD that each sub-image suggests by itself.
+    noise_model
+        The noise model that was given or chosen.
     """
 
     noise_sd: float
@@ -69,6 +71,7 @@ class Calibration:
     estimates: dict[Method, MethodChoice]
     regions: tuple[Region, ...] = field(repr=False)
     sub_image_noise_sd: tuple[float, ...] = field(repr=False)
+    noise_model: str = "constant"
 
 
 def compare_methods(
@@ -83,7 +86,6 @@ def compare_methods(
     if noise_map is not None:
         noise_sd = precisions.median_noise_sd(tiles)
     fit = precisions.fit_tiles(tiles, blur, noise_sd, None)
-    precisions.warn_if_undetermined(fit, noise_sd, None)
     noise_sd, prior_precision = fit.precisions
 
     parts = _sub_images(data, noise_map, blur)

@@ -57,7 +57,7 @@ class WindowedTile:
         if holes.any():
             distance = ndimage.distance_transform_edt(~holes)[self._inner]
             self._window = self._window * _ramp((distance - 0.9) / _HOLE_RAMP)
-            self._signal, self._noise = _expectations(self._window, kernel, shape)
+            self._signal, self._noise = expected_periodograms(self._window, kernel, shape)
         else:
             self._signal, self._noise = _plain_expectations(self._window.shape, kernel, shape)
         weights = self._window**2
@@ -121,7 +121,7 @@ def _taper(shape: Shape) -> Array:
     return np.outer(*(_ramp(8 * np.minimum(t, 1 - t)) for t in (rows, columns)))
 
 
-def _expectations(window: Array, kernel: Kernel, tile_shape: Shape) -> Array:
+def expected_periodograms(window: Array, kernel: Kernel, tile_shape: Shape) -> Array:
     """The expected periodograms of the signal at δ = 1 and of the noise at λ = 1, stacked."""
     # A whole number of windows, and enough that no lag wraps. A single row is a 1-D problem.
     down, across = (
@@ -138,4 +138,4 @@ def _expectations(window: Array, kernel: Kernel, tile_shape: Shape) -> Array:
 
 @cache_by_size(16)
 def _plain_expectations(shape: Shape, kernel: Kernel, tile_shape: Shape) -> Array:
-    return _expectations(_taper(shape), kernel, tile_shape)
+    return expected_periodograms(_taper(shape), kernel, tile_shape)

@@ -51,6 +51,8 @@ def calibrate(
         return
     _print_table(result)
     noise = "" if noise_map else f"--noise-sd {result.noise_sd:.4g} "
+    if result.noise_model != "constant":
+        noise = f"--noise-model {result.noise_model} "
     if result.estimates[result.method].found:
         print(f"\nTo sample with these: {noise}--prior-precision {result.prior_precision:.4g}")
     if figure:
@@ -62,6 +64,7 @@ def _summary(result: "Calibration") -> dict[str, Any]:
         "noise_sd": result.noise_sd,
         "prior_precision": result.prior_precision,
         "method": result.method,
+        "noise_model": result.noise_model,
         "estimates": {
             name: {key: getattr(each, key) for key in ("prior_precision", "found", "sub_images")}
             for name, each in result.estimates.items()

@@ -127,7 +127,7 @@ def check_residual(
         warnings.append(
             f"The residual is {unevenness:.1f} times as large in some parts of the image as in "
             "others, so intervals are too narrow there and too wide elsewhere. If the noise "
-            "depends on the brightness, give its SD at each pixel with --noise-map."
+            "depends on the brightness, use --noise-model camera, or else give a --noise-map."
         )
     if sums.outliers:
         count = "1 pixel lies" if sums.outliers == 1 else f"{sums.outliers:,} pixels lie"

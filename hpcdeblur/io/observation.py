@@ -31,6 +31,8 @@ class Observation:
     data: Sliceable
     noise_map: Sliceable | None
     metadata: Metadata
+    #: What the data were divided by, relative to a well-lit pixel.
+    flat: Sliceable | None = None
 
 
 def load_observation(
@@ -85,7 +87,9 @@ def load_observation(
     metadata = dict(raw.metadata)
     if field.is_ratio:
         metadata.pop("unit", None)
-    return Observation(in_bands(raw.shape, dtype, read), noise, metadata)
+    lit = in_bands(raw.shape, np.float32, lambda box: field.gain(box) / field.level)
+    data = in_bands(raw.shape, dtype, read)
+    return Observation(data, noise, metadata, None if flat is None else lit)
 
 
 def _correction(raw: Image, flat: Source | None, dark: Source | None) -> FlatField:

@@ -6,12 +6,15 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from hpcdeblur.calibration.precisions import estimate_precisions
+from hpcdeblur.diagnostics.averages import chunk_parts
 from hpcdeblur.io import Observation
 from hpcdeblur.io.lazy import LazyArray, box_shape
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.regions import extent, within
 from hpcdeblur.model.types import Array, Maps, Region, Sliceable
 from hpcdeblur.options import ModelOptions
+from hpcdeblur.sampling.tiling import fit_tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,11 @@ class NoiseFit(NamedTuple):
     #: The maps that are known already. Workers fit the rest.
     maps: Maps
 
+    def likelihood(self, observation: Observation, blur: Blur) -> Likelihood:
+        """Without workers: the maps that are not known are fitted whenever they are read."""
+        images = Images(observation.data, blur, observation.noise_map, self.maps)
+        return self.noise.likelihood(self.noise.with_maps(images))
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -41,10 +49,13 @@ class Noise:
     """
 
     name: ClassVar[str]
-    map_names: ClassVar[tuple[str, ...]] = ()
 
     #: The SD, or a typical one, in the image's units. The sampler works in this unit.
     sd: float
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        return ()
 
     @classmethod
     def fit(cls, observation: Observation, blur: Blur, options: ModelOptions) -> NoiseFit:
@@ -76,12 +87,20 @@ class Noise:
             return sds
         return LazyArray(images.data.shape, float, lambda box: np.full(box_shape(box), self.sd))
 
+    def describe(self) -> dict[str, str]:
+        """What was fitted, as rows for the report."""
+        return {}
+
     def with_maps(self, images: Images) -> Images:
         """The images with the maps that they lack, each fitted when it is sliced."""
 
         def fitted(name: str) -> LazyArray:
             def read(box: tuple[slice, ...]) -> Array:
-                return self.fit_maps(images, (box[0], box[1]))[name]
+                region = box[0], box[1]
+                values = np.empty(extent(region), np.float32)
+                for part in chunk_parts(region, fit_tiling(images.blur).size):
+                    values[within(part, region)] = self.fit_maps(images, part)[name]
+                return values
 
             return LazyArray(images.data.shape, np.float32, read)
 

@@ -55,6 +55,15 @@ def residual_figure(sums: ResidualSums, check: ResidualCheck) -> Figure:
     return figure
 
 
+def noise_figure(levels: Array, assumed: Array, found: Array) -> Figure:
+    figure, [panel] = _panels(1, 1, 3.3, width=_WIDTH / 2)
+    panel.plot(levels, assumed, color=_ORANGE, label="assumed")
+    panel.plot(levels, found, "o", color=_BLUE, markersize=4, label="from the residual")
+    panel.set(xlabel="brightness of the blurred mean", ylabel="noise SD", ylim=(0, None))
+    panel.legend(frameon=False)
+    return figure
+
+
 def histograms_figure(draws: dict[str, Estimate]) -> Figure:
     figure, panels = _panels(1, len(draws), 2.4)
     for panel, (label, found) in zip(panels, draws.items(), strict=True):

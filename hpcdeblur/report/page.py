@@ -14,6 +14,7 @@ from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import auto_roi, chain, charts, measurements
 from hpcdeblur.report.digits import number
+from hpcdeblur.report.noise import noise_section
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
 from hpcdeblur.report.survey import Survey, available, read_images, survey
 from hpcdeblur.store.layout import Store
@@ -68,6 +69,8 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "settings": settings,
         "prior_note": store.prior.note,
         "has_noise_map": store.likelihood.noise_map is not None,
+        "noise_reason": settings.noise_record.get("reason"),
+        "noise_rows": store.noise.describe(),
         "setting_rows": chain.setting_rows(store),
         "status": status,
         "results": results,
@@ -78,14 +81,16 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "scales": scales,
         "images": {n: image_address(values, scales[n]) for n, values in overview.images.items()},
         "fewest_for_iact": chain.FEWEST_FOR_IACT,
-        **dict.fromkeys(("residual", "movie", "traces", "precisions", "iact")),
+        **dict.fromkeys(("residual", "noise", "movie", "traces", "precisions", "iact")),
         **{name: [] for name in ("crops", "lines", "regions")},
     }
     if "mean" in overview.images:
         content |= _scene_sections(results, overview, scales, requests)
     if overview.residual.count:
         content["residual"] = _residual_section(results, overview, traces)
-        warnings += content["residual"]["check"].warnings
+        check = content["residual"]["check"]
+        content["noise"] = noise_section(overview.noise, overview.outliers, check.expected_size)
+        warnings += check.warnings
     if results.draws:
         content["traces"] = chain.trace_section(results, traces)
     if settings.infer_precisions and results.draws > 1:
@@ -192,6 +197,8 @@ def _residual_section(
     misfit = None
     if traces:
         misfit = float(traces["misfit"].mean()) * (settings.noise_sd / noise_sd) ** 2
+        # The trace is averaged over the outliers too, which add nothing to it.
+        misfit /= 1 - overview.noise.outliers / settings.observed_pixels
     check = check_residual(
         overview.residual, results.store.target.tiling.blur.kernel, ratio, misfit
     )

@@ -10,7 +10,8 @@ from hpcdeblur.diagnostics.averages import chunk_parts
 from hpcdeblur.diagnostics.residual import ResidualSums
 from hpcdeblur.model.regions import grow, intersect, is_empty, whole, within
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.report.fields import standard_residual
+from hpcdeblur.report.fields import noise_scale, residual, standard_residual
+from hpcdeblur.report.noise import NoiseSample
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
 
@@ -25,6 +26,9 @@ class Survey:
     images: dict[str, Array]
     factor: int
     residual: ResidualSums
+    noise: NoiseSample
+    #: The share of each square's pixels that were left out as outliers.
+    outliers: Array
 
 
 def available(results: Results) -> list[str]:
@@ -46,18 +50,23 @@ def survey(store: Store, names: list[str]) -> Survey:
     totals = np.zeros((len(names), 2, math.ceil(rows / factor), math.ceil(columns / factor)))
     height, width = (min(side, _LARGEST_PART) for side in store.settings.block_size)
     sums, judged = ResidualSums(), _judged(store)
+    noise, outliers = NoiseSample(rows * columns), np.zeros(totals.shape[1:])
     for part in chunk_parts(whole((rows, columns)), (height, width)):
         images = read_images(store, names, part)
         for total, values in zip(totals, images.values(), strict=True):
             _add_to_bins(total, values, part, factor)
         if "residual" in images and not is_empty(inner := intersect(part, judged)):
             sums.add(images["residual"][within(inner, part)], (inner[0].start, inner[1].start))
+        if "residual" in images:
+            level, sd = from_newest(store, partial(_read_noise, part))
+            noise.add(level, sd, images["residual"])
+            _add_to_bins(outliers, np.isinf(sd), part, factor)
     # Dividing the residual by the root of the count leaves independent noise with an SD of 1.
     binned = {
         name: total / np.where(count > 0, count, np.nan) ** (0.5 if name == "residual" else 1)
         for name, (total, count) in zip(names, totals, strict=True)
     }
-    return Survey(binned, factor, sums)
+    return Survey(binned, factor, sums, noise, outliers[0] / np.maximum(outliers[1], 1))
 
 
 def _read(name: str, region: Region, results: Results) -> Array:
@@ -66,6 +75,13 @@ def _read(name: str, region: Region, results: Results) -> Array:
     return (
         standard_residual(results, region) if name == "residual" else getattr(results, name)(region)
     )
+
+
+def _read_noise(region: Region, results: Results) -> tuple[Array, Array]:
+    """The blurred mean and the noise SD, both in the image's units."""
+    sd = results.store.noise.sd_map(results.store.images)[region]
+    level = results.store.images.data[region] - residual(results, region)
+    return level, np.asarray(sd, np.float64) * noise_scale(results)
 
 
 def _judged(store: Store) -> Region:

@@ -1,0 +1,195 @@
+"""Noise as detectors make it: growing with the signal, correlated, and with outliers."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import signal
+
+from hpcdeblur.calibration.precisions import estimate_precisions
+from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
+from hpcdeblur.io import Observation
+from hpcdeblur.io.lazy import LazyArray
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.regions import grow, intersect, whole, within
+from hpcdeblur.model.types import Array, Region, Sliceable
+from hpcdeblur.noise import whitening
+from hpcdeblur.noise.allowance import activity, usual_allowance
+from hpcdeblur.noise.base import Images, Noise, NoiseFit
+from hpcdeblur.noise.constant import Constant
+from hpcdeblur.noise.curve import Curve, Pixels
+from hpcdeblur.noise.detector import Detector, fit_detector
+from hpcdeblur.noise.outliers import find_outliers
+from hpcdeblur.options import ModelOptions
+
+logger = logging.getLogger(__name__)
+
+_SAMPLE_PIXELS = 400_000
+#: How far a tile's map looks around it.
+_MARGIN = 32
+
+
+@dataclass(frozen=True)
+class Camera(Noise):
+    """Its map ``sd`` is each pixel's, and infinite at outliers. The field ``sd`` is a typical one
+    after whitening: that of white noise which would leave the means of areas as uncertain.
+    """
+
+    name = "camera"
+
+    #: As `Curve` has them.
+    floor: float = 1.0
+    gain: float = 0.0
+    offset: float = 0.0
+    pattern: float = 0.0
+    ambient: float = 0.0
+    has_flat: bool = False
+    #: Of neighbours down and across, and the filter that undoes it, with its factor on the SD.
+    correlation: list[float] | None = None
+    taps: list[list[float]] | None = None
+    whitening_factor: float = 1.0
+    #: As `find_outliers` takes them. Without a limit, every pixel is kept.
+    sharpness: float | None = None
+    spots: bool = False
+    #: As `fit_allowance` gives them.
+    allowance: float = 0.0
+    base_activity: float = 0.0
+    reason: str = ""
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        return ("sd", "flat") if self.has_flat else ("sd",)
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(self.floor, self.gain, self.offset, self.pattern, self.ambient)
+
+    @classmethod
+    def fit(cls, observation: Observation, blur: Blur, options: ModelOptions) -> NoiseFit:
+        """Unless the options name this model, constant noise is preferred wherever it will do."""
+        data, noise_map, is_named = observation.data, observation.noise_map, options.noise_model
+        if noise_map is not None and not is_named:
+            return Constant.fit(observation, blur, options)
+        floor = 1.0 if noise_map is not None else options.noise_sd and options.noise_sd**2
+        flat = None if floor else observation.flat
+        side = max(192, min(3 * max(blur.kernel.shape), 512))
+        sample = informative_tiles(data, noise_map, side, _SAMPLE_PIXELS)
+        tiles = [Pixels.read(data, noise_map, flat, tile.region) for tile in sample]
+        detector = fit_detector(tiles, blur.kernel, floor, flat is not None)
+        if detector is None or not (detector.findings or is_named):
+            white = Constant.fit(observation, blur, options)
+            reason = "it is white, with one SD"
+            if detector is None:
+                reason = "too little of the image shows noise to tell more"
+            if not is_named:
+                logger.info("Constant noise, since %s.", reason)
+                return white._replace(noise=Constant(white.noise.sd, reason))
+            camera = cls(white.noise.sd, floor or white.noise.sd**2, reason=reason)
+            return white._replace(noise=camera)
+
+        camera = cls._of(detector, flat is not None)
+        camera = replace(camera, allowance=camera.allowance or usual_allowance(blur.kernel))
+        if options.infer_precisions:
+            # The noise precision's draw counts the pixels, before any tile's outliers are known.
+            camera = replace(camera, sharpness=None)
+        images = Images(data, blur, noise_map, {} if flat is None else {"flat": flat})
+        if math.prod(data.shape) <= PIXEL_BUDGET:
+            # The estimate below reads all of it, so the workers need not fit it again.
+            maps = {**images.maps, **camera.fit_maps(images, whole(data.shape))}
+            images = replace(images, maps=maps)
+        camera._announce(images, detector.outlier_share)
+        likelihood = camera.likelihood(camera.with_maps(images))
+        found = estimate_precisions(
+            likelihood.data,
+            likelihood.blur.kernel.values,
+            noise_map=likelihood.noise_map,
+            prior_precision=options.prior_precision,
+            boundary=blur.boundary,
+        )
+        camera = replace(camera, sd=float(found.noise_sd))
+        return NoiseFit(camera, float(found.prior_precision), images.maps)
+
+    @classmethod
+    def _of(cls, detector: Detector, has_flat: bool) -> "Camera":
+        camera = cls(detector.sd_range[0], **detector.curve._asdict())
+        if (found := detector.correlation) is not None:
+            taps, factor = whitening.whitening_filter(found.lags)
+            camera = replace(
+                camera, correlation=found.neighbours, taps=taps.tolist(), whitening_factor=factor
+            )
+        return replace(
+            camera,
+            has_flat=has_flat,
+            sharpness=detector.sharpness,
+            spots=detector.spots,
+            allowance=detector.allowance,
+            base_activity=detector.base_activity,
+            reason="; ".join(detector.findings) or "it was asked for",
+        )
+
+    def _announce(self, images: Images, outlier_share: float) -> None:
+        logger.info("Camera noise, since %s.", self.reason)
+        if "sd" in images.maps:
+            if count := int(np.isinf(images.maps["sd"][:, :]).sum()):
+                logger.info("Left out %d outlying pixel%s.", count, "s" * (count > 1))
+        elif outlier_share and self.sharpness:
+            count = round(outlier_share * math.prod(images.data.shape))
+            logger.info("About %d outlying pixels will be left out.", float(f"{count:.2g}"))
+
+    def fit_maps(self, images: Images, region: Region) -> dict[str, Array]:
+        around = intersect(grow(region, (_MARGIN, _MARGIN)), whole(images.data.shape))
+        pixels = Pixels.read(images.data, images.noise_map, images.maps.get("flat"), around)
+        outliers = np.zeros(pixels.values.shape, bool)
+        if self.sharpness is not None:
+            outliers = find_outliers(pixels, self.curve, self.sharpness, self.spots)
+        level = self.curve.signal(pixels.without(outliers))
+        variance = self.curve.at(pixels, level)
+        if self.allowance:
+            share = self.allowance / self.whitening_factor
+            variance += share**2 * (activity(level) + self.base_activity)
+        sds = np.where(outliers, np.inf, np.sqrt(variance))
+        return {"sd": sds[within(region, around)].astype(np.float32)}
+
+    def likelihood(self, images: Images) -> Likelihood:
+        data, sds, blur = images.data, images.maps["sd"], images.blur
+        if self.taps is None:
+            return Likelihood(data, blur, self.sd, sds)
+        taps = np.array(self.taps)
+
+        # The data and their SDs are read one after the other.
+        @lru_cache(maxsize=1)
+        def whitened(top: int, bottom: int, left: int, right: int) -> list[Array]:
+            region, reach = (slice(top, bottom), slice(left, right)), whitening.REACH
+            around = intersect(grow(region, (reach, reach)), whole(data.shape))
+            values, own = (np.asarray(each[around], np.float64) for each in (data, sds))
+            both = whitening.whiten(values, own, taps, self.whitening_factor)
+            return [each[within(region, around)] for each in both]
+
+        def lazy(index: int) -> LazyArray:
+            def read(box: tuple[slice, ...]) -> Array:
+                return whitened(box[0].start, box[0].stop, box[1].start, box[1].stop)[index].copy()
+
+            return LazyArray(data.shape, np.float64, read)
+
+        kernel = Kernel(signal.convolve2d(blur.kernel.values, taps))
+        return Likelihood(lazy(0), replace(blur, kernel=kernel), self.sd, lazy(1))
+
+    def sd_map(self, images: Images) -> Sliceable:
+        return images.maps["sd"]
+
+    def describe(self) -> dict[str, str]:
+        numbers = {
+            "Gain": self.gain,
+            "Offset": self.offset,
+            "Noise SD at the offset": math.sqrt(self.floor + self.ambient),
+            "Noise in proportion to the signal": self.pattern,
+            "Allowance for the model's error, per unit of gradient": self.allowance,
+        }
+        rows = {label: f"{value:.4g}" for label, value in numbers.items() if value}
+        if self.correlation is not None:
+            rows["Correlation down, across"] = "{:.2f}, {:.2f}".format(*self.correlation)
+        return rows
