@@ -1,13 +1,17 @@
 """A preconditioner for a `Field`, whose weights and whose data's weights may both span decades.
 
-It adds three approximate inverses. The first is circulant, at the typical ratio of the prior's
-weights to the data's, and is scaled on both sides for the local noise and stiffness. The second is
-the prior's alone, for pixels outside the frame or in a hole. The third is the diagonal's.
+It adds three kinds of approximate inverse. The first is circulant, and is scaled on both sides for
+the local noise and stiffness. Where the prior's weights span a wide range there are two of these,
+one for loose areas and one for stiff, blended smoothly. The second is the prior's alone, for pixels
+outside the frame or in a hole. The third is the diagonal's.
 """
 
+import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.field import Field
@@ -18,11 +22,13 @@ from hpcdeblur.solvers.cg import Operator
 from hpcdeblur.solvers.spectral import spectrum
 
 # Where two terms are right they count twice, so the diagonal is damped.
-_DIAGONAL_SHARE = 0.2
+_DIAGONAL_SHARE = 0.15
+#: Where the two circulants stand among the prior's weights, and the most that scaling adds to one.
+_PERCENTILES, _MOST_GAIN = (0.5, 80), 2
 #: A pixel is unseen below these shares of the usual data's weight and of its own prior's weight.
-_OF_DATA, _OF_PRIOR = 0.2, 0.025
+_OF_DATA, _OF_PRIOR = 0.08, 0.005
 #: Added to the Laplacian's eigenvalues, since unseen pixels are held by seen ones a little way off.
-_ANCHOR = 0.25
+_ANCHOR = 0.18
 _TINY = 1e-12
 
 
@@ -36,17 +42,16 @@ def scaled_preconditioner(
     links = factor * field.laplacian.diagonal(blur.shape)
     pixels = 0.0 if field.pixel_weights is None else factor * field.pixel_weights
     diagonal = np.maximum(seen + links + pixels, _TINY * noise)
-    smooth = float(np.exp(np.log(links / noise + _TINY).mean())) / 4
-    white = float(np.mean(pixels / noise))
 
     torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(blur.shape)
-    basis = spectrum(blur.kernel, torus, True)
-    squares = np.minimum(1 / noise, (power + white + 4 * smooth) / diagonal)
-    terms = [(squares, basis.eigenvalues(1.0, smooth) + white)]
+    basis, terms = spectrum(blur.kernel, torus, True), []
+    for share, smooth, white in _levels(links / (4 * noise), pixels / noise, power):
+        squares = share * np.minimum(_MOST_GAIN / noise, (power + white + 4 * smooth) / diagonal)
+        terms.append((squares, basis.eigenvalues(1.0, smooth) + white))
     unseen = np.maximum(1 - seen / (_OF_DATA * power * noise), 0)
     held = links + (seen + pixels) / _OF_PRIOR + _TINY * noise
     if (unseen * links / held)[window].max() > 0.5:
-        terms.append((4 * unseen / held, basis.roughness + _ANCHOR))
+        terms.append((8 * unseen / held, basis.roughness + _ANCHOR))
     filters = [
         (np.sqrt(a).astype(dtype), fourier.Filter((1 / b).astype(dtype), torus)) for a, b in terms
     ]
@@ -59,6 +64,23 @@ def scaled_preconditioner(
         return result
 
     return precondition
+
+
+def _levels(links: Array, pixels: Array | float, power: float) -> list[tuple[Any, float, float]]:
+    """Each circulant's share of every pixel, and its weights on the increments and the pixels."""
+    logs, pixels = np.log(links + _TINY), np.broadcast_to(pixels, links.shape)
+    # A term on the pixels that outweighs the increments' makes their range harmless.
+    if np.median(pixels[::5, ::5]) > np.median(links[::5, ::5]):
+        return [(1.0, float(np.exp(logs.mean())), float(pixels.mean()))]
+    # Shares that change within a PSF's width would mix frequencies that the data tell apart.
+    side = 2 * round(2 * max((4 * np.pi * power) ** -0.5, 1)) + 1
+    logs = ndimage.uniform_filter(ndimage.uniform_filter(logs, side), side // 2 | 1)
+    loose, stiff = np.percentile(logs[::3, ::3], _PERCENTILES).tolist()
+    share = np.clip((logs - loose) / max(stiff - loose, 1.0), 0, 1)
+    return [
+        (part, math.exp(level), float(np.average(pixels, weights=part + _TINY)))
+        for part, level in ((1 - share, loose), (share, stiff))
+    ]
 
 
 def _data_precision(operator: PrecisionOperator, power: float) -> tuple[Array, Array | float]:
