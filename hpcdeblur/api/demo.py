@@ -16,7 +16,7 @@ _OUTPUTS = "blurred.tif", "psf.tif", "truth.tif", "run.zarr", "report.html", "de
 
 
 def demo(
-    folder: Path | None = None, size: int = 512, samples: int = 60, client: Client | None = None
+    folder: Path | None = None, size: int = 512, samples: int = 30, client: Client | None = None
 ) -> tuple[Path, Path]:
     """Returns the report and the picture. Nothing that exists is ever replaced."""
     folder = _unused_folder() if folder is None else folder.expanduser()
@@ -28,8 +28,10 @@ def demo(
             )
     blurred, psf, _, store, report, picture = (folder / name for name in _OUTPUTS)
     simulate(folder, size)
-    # Four blocks of each colour, so that the dashboard has something to show.
-    run = sample(blurred, psf, store=store, samples=samples, block_size=size // 4, client=client)
+    # A block of each colour, for the dashboard to show, and a chain for each of two cores.
+    run = sample(
+        blurred, psf, store=store, samples=samples, chains=2, block_size=size // 2, client=client
+    )
     run.report(report)
     with io.atomic_output(picture) as temporary:
         summary_figure(run.field("input")[:], run.mean, run.sd).savefig(temporary)

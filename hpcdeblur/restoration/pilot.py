@@ -70,7 +70,7 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
         scene = _descend(problem, scene, Field(smooth), steps=300, tolerance=0.02)
     else:
         floor = Floor.beneath(scene, noise_sd, sky - problem.offset / problem.noise_sd)
-        scale = floor.noise_sd
+        scale, is_hidden = floor.noise_sd, _hidden(problem)
 
     last, previous = _LAST_LEVEL * faintness**0.6, scene
     levels = np.geomspace(max(contrast, last), last, _ROUNDS).tolist()
@@ -82,8 +82,10 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
         ahead, previous = scene + _MOMENTUM * (scene - previous), scene
         clean, variance = shrink_groups(ahead, level * scale, groups), np.square(level * scale)
         if floor is not None:
-            clean = floor.lift(clean)
+            clean = floor.capped(floor.lift(clean), problem)
             variance = floor.variance(clean, variance, done / (_ROUNDS - 1))
+            # Momentum would run away where the data hardly hold a star back.
+            ahead = np.where(is_hidden, clean, ahead)
         flatness = _flatness(clean, max(_FLAT_SLOPE * faintness, rounding) * scale)
         field = _sparse_field(clean, flatness, rounding * scale, min(_JUMP, contrast) * scale)
         tie = _TIE * (1 - _HANDOVER * flatness) / variance
@@ -113,6 +115,13 @@ def _local_noise(problem: Problem) -> Array:
     )
     variance = np.divide(known, total, out=np.ones_like(total), where=(known > 0.02) & (total > 0))
     return problem.blur.extend(np.sqrt(variance))
+
+
+def _hidden(problem: Problem) -> Array:
+    """The pixels of the scene that lie outside the frame, or under a pixel without data."""
+    hidden = np.ones(problem.blur.shape, bool)
+    hidden[problem.blur.frame] = problem.data_weights is not None and problem.data_weights == 0
+    return hidden
 
 
 def _flatness(scene: Array, flat_slope: Array) -> Array:
@@ -147,7 +156,7 @@ def _refit_fluxes(problem: Problem, scene: Array, floor: Floor) -> Array:
     """Lifting pixels to the floor adds light, which the stars beside them must give back."""
     none = Laplacian(weights=[np.zeros_like(d) for d in Laplacian().increments(scene)])
     for _ in range(_FLUX_ROUNDS):
-        scene = floor.lift(scene)
+        scene = floor.capped(floor.lift(scene), problem)
         field = Field(none, None, 1 / floor.flux_variance(scene), scene)
         scene = _descend(problem, scene, field, tolerance=0.0)
     return floor.lift(scene)

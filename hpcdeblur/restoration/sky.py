@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
-from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array
 
 #: The sky is the lowest median in windows of this side.
@@ -22,6 +22,8 @@ _LEAST_PEAK = 8.0
 _SHARPNESS = 0.75, 1.3
 #: A star field has at least this share of stars among its sources.
 _LEAST_STARS = 0.3
+#: A scene on its way to the fit may shed this multiple of the data's light.
+_MOST_LIGHT = 1.3
 
 
 def find_sky(likelihood: Likelihood) -> float | None:
@@ -77,6 +79,20 @@ class Floor:
 
     def lift(self, scene: Array) -> Array:
         return np.maximum(scene, self.values)
+
+    def capped(self, scene: Array, problem: Problem) -> Array:
+        """Dim a lifted scene wherever it sheds far more light than the data hold.
+
+        Outside the frame the data hardly tell pixels apart, so a solve may pair a huge peak with a
+        huge trough. Lifting keeps only the peak, and that would feed on itself from round to round.
+        """
+        blur, heights = problem.blur, (scene - self.values).astype(np.float64)
+        known = 1.0 if problem.data_weights is None else problem.data_weights > 0
+        seen = np.maximum(problem.data - blur.forward(self.values), 0) + self.noise_sd[blur.frame]
+        allowed = np.abs(blur.adjoint(_MOST_LIGHT * known * seen.astype(np.float64)))
+        shed = np.abs(blur.adjoint(known * blur.forward(heights)))
+        heights *= np.divide(allowed, shed, out=np.ones_like(shed), where=shed > allowed)
+        return self.values + heights.astype(np.float32)
 
     def variance(self, scene: Array, usual: Array, progress: float) -> Array:
         """How far each pixel may move in a round: hardly at all on the floor, and far on a peak.

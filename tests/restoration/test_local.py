@@ -67,6 +67,19 @@ def test_stars_become_points_without_rings_on_a_quiet_sky():
         assert near.min() > -0.005 * flux
 
 
+@pytest.mark.parametrize("beyond", [2, 4, 7])
+def test_a_bright_star_outside_the_frame_stays_there(beyond):
+    psf, rng = moffat(2.8) / moffat(2.8).sum(), np.random.default_rng(beyond)
+    half = len(psf) // 2
+    scene = np.full((56 + 2 * half, 56 + 2 * half), 100.0)
+    scene[half + 20, half + 20] = scene[half + 40, half + 34] = 1e5
+    scene[half - beyond, half + 30] = scene[half + 12, -half - 1 + beyond] = 1e6
+    expected = signal.fftconvolve(scene, psf, "valid")
+    result = hpcdeblur.restore(rng.poisson(expected), psf, noise_map=np.sqrt(expected))
+    assert "sky" in result.parameters
+    assert np.abs(result.image - scene[half:-half, half:-half]).max() < 0.01 * 1e6
+
+
 def test_bright_specks_do_not_make_a_radiograph_a_star_field():
     scene = calibration_target(96)
     scene[[3, 34, 92], [50, 70, 20]] += 5
