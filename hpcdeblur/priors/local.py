@@ -46,7 +46,7 @@ class Local(Prior):
         "The local prior is fitted to this image and then held fixed, so the SD and the intervals "
         "leave out the uncertainty of that fit."
     )
-    margin = MARGIN
+    margin, block_side = MARGIN, 512
     bytes_per_pixel = 24
 
     #: In a star field, the level of the sky in noise SDs.

@@ -89,7 +89,7 @@ def mean_target(target: Target) -> Target:
     # The other rules have no seams, and their PSF may be as large as the image.
     rows, columns = target.prior.solve(target).overlap() if blur.boundary.is_open else (0, 0)
     if has_holes or is_thin(tiling, (rows, columns)):
-        tiling = plan_tiling(blur, prior_reach=tiling.prior_reach)
+        tiling = plan_tiling(blur, prior_reach=tiling.prior_reach, side=target.prior.block_side)
         least = math.ceil(max(tiling.size) / 8) if has_holes else 0
         tiling = widen(tiling, (max(rows, least), max(columns, least)))
     if len(tiling.blocks) > 1 and target.ratio > max(tiling.size) ** 2:

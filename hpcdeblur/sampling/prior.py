@@ -12,6 +12,7 @@ from hpcdeblur.model.types import Array, Maps, Shape
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.sampling.gaussian import GaussianDraw
 from hpcdeblur.sampling.mean import MeanSolve
+from hpcdeblur.sampling.tiling import USUAL_SIDE
 from hpcdeblur.sampling.update import BlockUpdate
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class Prior:
     #: How far its precision couples pixels, and the margin that `fit_maps` needs around a tile.
     reach: ClassVar[int] = 1
     margin: ClassVar[int] = 32
+    #: The default side of a block. Costly draws repay smaller ones, which keep more workers busy.
+    block_side: ClassVar[int] = USUAL_SIDE
     #: For its maps and its operator.
     bytes_per_pixel: ClassVar[int] = 0
     draw: ClassVar[type[BlockUpdate]] = GaussianDraw

@@ -18,7 +18,7 @@ from hpcdeblur.model.types import Region, Shape
 
 Index = tuple[int, int]
 
-_LARGEST_BLOCK = 1024
+USUAL_SIDE = 1024
 _FIT_SIDE = 512
 
 
@@ -174,9 +174,16 @@ def is_thin(tiling: Tiling, needed: Shape) -> bool:
 
 
 def plan_tiling(
-    blur: Blur, block_size: int | None = None, overlap: int | None = None, prior_reach: int = 1
+    blur: Blur,
+    block_size: int | None = None,
+    overlap: int | None = None,
+    prior_reach: int = 1,
+    side: int = USUAL_SIDE,
 ) -> Tiling:
-    """Blocks of nearly equal size, as close to the request as the PSF allows."""
+    """Blocks of nearly equal size, as close to the request as the PSF allows.
+
+    Without a request, they are about ``side`` wide in a large image.
+    """
     single = Tiling(blur, blur.data_shape, (0, 0), prior_reach)
     if not blur.boundary.is_open:
         # These rules tie distant parts of the border together, and transforms solve them whole.
@@ -192,7 +199,7 @@ def plan_tiling(
                 + f". Use a block size of at least {least}, or leave it out."
             )
         margin = default_overlap(blur)[axis] if overlap is None else overlap
-        wanted = max(block_size or _default_size(blur, axis), least)
+        wanted = max(block_size or _default_size(blur, axis, side), least)
         # Evening out the sizes must not cost the overlap its room.
         count = max(1, min(round(length / wanted), length // min(wanted, halo + 2 * margin)))
         sizes.append(math.ceil(length / count))
@@ -206,15 +213,16 @@ def fit_tiling(blur: Blur, margin: int = 0) -> Tiling:
     return replace(tiling, overlap=(margin, margin))
 
 
-def _default_size(blur: Blur, axis: int) -> int:
+def _default_size(blur: Blur, axis: int, side: int) -> int:
     """Large blocks waste least on halos, but two workers need two blocks of each colour."""
     length, halo = blur.data_shape[axis], blur.kernel.reach[axis]
-    if math.prod(blur.data_shape) <= _LARGEST_BLOCK**2:
+    # Four bands of the least width need some room.
+    if math.prod(blur.data_shape) <= max(side, 900) ** 2:
         return length
     is_longer = axis == int(blur.data_shape[1] > blur.data_shape[0])
-    if not is_longer and math.prod(blur.data_shape) <= 6 * _LARGEST_BLOCK**2:
+    if not is_longer and math.prod(blur.data_shape) <= 6 * side**2:
         # Four bands keep two workers as busy as eight blocks would, with less border.
         return length
     # An even count gives every colour the same number of blocks.
-    count = max(4 if is_longer else 2, 2 * round(length / (2 * _LARGEST_BLOCK)))
+    count = max(4 if is_longer else 2, 2 * round(length / (2 * side)))
     return max(math.ceil(length / count), 6 * halo, 256)
