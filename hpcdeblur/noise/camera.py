@@ -28,6 +28,8 @@ from hpcdeblur.options import ModelOptions
 
 logger = logging.getLogger(__name__)
 
+#: How far the measured SD of white noise may exceed that of the greatest marginal likelihood.
+_MOST_RAISED = 1.3
 _SAMPLE_PIXELS = 400_000
 #: How far a tile's map looks around it.
 _MARGIN = 32
@@ -82,13 +84,15 @@ class Camera(Noise):
         detector = fit_detector(tiles, blur.kernel, floor, flat is not None)
         if detector is None or not (detector.findings or is_named):
             white = Constant.fit(observation, blur, options)
-            reason = "it is white, with one SD"
-            if detector is None:
-                reason = "too little of the image shows noise to tell more"
+            sd, reason = white.noise.sd, "too little of the image shows noise to tell more"
+            if detector is not None:
+                # The smooth prior takes some noise for detail, and reads photographs 10% low.
+                measured = math.sqrt(math.prod(detector.sd_range))
+                sd, reason = min(max(measured, sd), _MOST_RAISED * sd), "it is white, with one SD"
             if not is_named:
                 logger.info("Constant noise, since %s.", reason)
-                return white._replace(noise=Constant(white.noise.sd, reason))
-            camera = cls(white.noise.sd, floor or white.noise.sd**2, reason=reason)
+                return white._replace(noise=Constant(sd, reason))
+            camera = cls(sd, floor or sd**2, reason=reason)
             return white._replace(noise=camera)
 
         camera = cls._of(detector, flat is not None)

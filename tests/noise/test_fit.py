@@ -84,11 +84,12 @@ def test_a_correlation_is_found_and_undone(rng, kind):
 
 
 @pytest.mark.parametrize("psf", [gaussian(0.6), PSF, disc(3)])
-def test_white_noise_on_texture_is_constant_and_estimated_as_ever(rng, psf):
+def test_white_noise_on_texture_is_constant_and_measured(rng, psf):
     data = blurred(psf, texture=0.3) + rng.normal(0, 0.01, (SIDE, SIDE))
     found = fit(data, psf)
     assert found.noise.name == "constant"
-    assert (found.noise.sd, found.smooth_precision) == estimate_precisions(data, normalise_psf(psf))
+    assert found.noise.sd == pytest.approx(0.01, rel=0.04)
+    assert found.smooth_precision == estimate_precisions(data, normalise_psf(psf)).prior_precision
 
 
 def test_given_options_pin_the_noise_or_are_its_floor(rng):
