@@ -30,17 +30,23 @@ _STEPS, _TOLERANCE = 12, 0.005
 _LAST_LEVEL, _TIE = 2.0, 1.6
 #: Below this SD of the smooth prior's increments, in noise SDs, thresholds shrink with it.
 _USUAL_CONTRAST = 12.0
+#: An image that is nearly all background has less than this, which would erase its few features.
+_LEAST_CONTRAST = 2.0
 #: A slope below this many noise SDs is flat. Flatness is the share of such slopes in a window.
 _FLAT_SLOPE, _FLAT_WINDOW = 0.5, 10.0
 #: Where all is flat: the weight of the sparse term, and how much of the tie it replaces.
-_SPARSITY, _HANDOVER = 2.2, 0.7
+_SPARSITY, _HANDOVER = 1.8, 0.7
 #: In noise SDs, its penalty is quadratic up to the first, and logarithmic beyond the second.
 _ROUNDING, _JUMP = 0.1, 15.0
 #: It penalises departures from the slope in this window, or ramps would become stairs.
 _SLOPE_WINDOW = 2.5
 #: In a star field the smooth prior says nothing about the sky, so this stands for its contrast.
 _SKY_CONTRAST = 30.0
-_FLUX_ROUNDS = 4
+_FLUX_ROUNDS, _SKY_WINDOW = 4, 12.0
+#: A spot in the residual is put back if a matched filter finds it at this many SDs.
+_SIGNIFICANT = 4.0
+#: Its pixels may then move with this share of the variance that its excess energy implies.
+_SPOT_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +66,13 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
     """``sky`` is a star field's level in noise SDs, offset included, and None for other images."""
     from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
 
-    contrast = problem.ratio**-0.5 if sky is None else _SKY_CONTRAST
+    contrast = max(problem.ratio**-0.5, _LEAST_CONTRAST) if sky is None else _SKY_CONTRAST
     faintness = min(contrast / _USUAL_CONTRAST, 1.0)
     noise_sd = scale = _local_noise(problem)
     scene, floor = problem.blur.extend(problem.data), None
     if sky is None:
         shapes = Laplacian().shapes(scene.shape)
-        smooth = Laplacian(weights=[np.full(shape, problem.ratio, np.float32) for shape in shapes])
+        smooth = Laplacian(weights=[np.full(shape, contrast**-2, np.float32) for shape in shapes])
         scene = _descend(problem, scene, Field(smooth), steps=300, tolerance=0.02)
     else:
         floor = Floor.beneath(scene, noise_sd, sky - problem.offset / problem.noise_sd)
@@ -97,9 +103,10 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
             progress((done + 1) / _ROUNDS)
 
     if floor is None:
-        return Pilot(shrink_groups(scene, last * scale, groups), noise_sd, faintness)
+        scene = _restore_spots(problem, shrink_groups(scene, last * scale, groups))
+        return Pilot(scene, noise_sd, faintness)
     scene = _refit_fluxes(problem, scene, floor)
-    return Pilot(scene, noise_sd, faintness, scene - floor.values)
+    return Pilot(_refit_sky(problem, scene), noise_sd, faintness, scene - floor.values)
 
 
 def at_increments(values: Array, increments: Array) -> Array:
@@ -152,14 +159,37 @@ def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -
     return Field(Laplacian(weights=weights), slopes)
 
 
+def _restore_spots(problem: Problem, scene: Array) -> Array:
+    """A small, faint spot has no match nearby, and so may have been smoothed away."""
+    operator = problem.operator(0.0)
+    pull, seen = operator.gradient(scene, problem.data), operator.diagonal().astype(np.float32)
+    # Pixels that the data barely see are left as they are.
+    seen = np.maximum(seen, 0.1 * np.square(problem.blur.kernel.values).sum(dtype=np.float32))
+    excess = np.maximum(np.square(pull) / seen - _SIGNIFICANT**2, 0)
+    variance = _SPOT_SHARE * ndimage.gaussian_filter(excess, 1.0) / seen
+    return _descend(problem, scene, _pixel_field(variance + 1e-4, scene), tolerance=0.0)
+
+
 def _refit_fluxes(problem: Problem, scene: Array, floor: Floor) -> Array:
     """Lifting pixels to the floor adds light, which the stars beside them must give back."""
-    none = Laplacian(weights=[np.zeros_like(d) for d in Laplacian().increments(scene)])
     for _ in range(_FLUX_ROUNDS):
         scene = floor.capped(floor.lift(scene), problem)
-        field = Field(none, None, 1 / floor.flux_variance(scene), scene)
+        field = _pixel_field(floor.flux_variance(scene), scene)
         scene = _descend(problem, scene, field, tolerance=0.0)
     return floor.lift(scene)
+
+
+def _refit_sky(problem: Problem, scene: Array) -> Array:
+    """The same for the sky, whose noise the floor has clipped on one side."""
+    weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
+    residual = weights * (problem.data - problem.blur.forward(scene))
+    total, count = (ndimage.gaussian_filter(values, _SKY_WINDOW) for values in (residual, weights))
+    return scene + problem.blur.extend(total / (count + 1e-3))
+
+
+def _pixel_field(variance: Array, centre: Array) -> Field:
+    unlinked = Laplacian(weights=[np.zeros_like(d) for d in Laplacian().increments(centre)])
+    return Field(unlinked, None, 1 / variance, centre)
 
 
 def _descend(

@@ -17,7 +17,7 @@ from hpcdeblur.model.types import Array
 #: The sky is the lowest median in windows of this side.
 _WINDOW = 15
 #: A peak counts as a source from this height, in noise SDs of the sky.
-_LEAST_PEAK = 8.0
+_LEAST_PEAK = 3.0
 #: A source is a star if its sharpness is between these multiples of the PSF's.
 _SHARPNESS = 0.75, 1.3
 #: A star field has at least this share of stars among its sources.

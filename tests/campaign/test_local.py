@@ -93,12 +93,15 @@ def test_a_hole_wider_than_a_tile_is_filled_smoothly_and_doubted(client, monkeyp
 def test_a_fitted_run_samples_its_dense_posterior(client, tmp_path):
     data, psf = small_problem((14, 13))
     data[5:7, 2:6] = np.nan
-    sds = 0.1 * np.sqrt(1 + 8 * np.nan_to_num(data - np.nanmin(data)))
+    floor = 0.1 * np.sqrt(1 + 8 * np.nan_to_num(data - np.nanmin(data)))
+    camera = {"noise_model": "camera", "noise_map": floor}
     root = tmp_path / "run.zarr"
-    run = hpcdeblur.sample(data, psf, store=root, noise_map=sds, samples=80, client=client)
+    run = hpcdeblur.sample(data, psf, store=root, samples=80, client=client, **camera)
     store = Store(root)
     maps = {name: values[:, :] for name, values in store.prior_maps.items()}
-    dense = DenseField(data, psf, sds, store.noise.sd, store.prior, maps)
+    dense = DenseField(
+        data, psf, store.likelihood.noise_map[:, :], store.noise.sd, store.prior, maps
+    )
     assert_exact(run.mean, run.samples[:], dense, batches=20)
 
 

@@ -88,6 +88,15 @@ def test_bright_specks_do_not_make_a_radiograph_a_star_field():
     assert "sky" not in hpcdeblur.restore(data, PSF, noise_sd=0.01).parameters
 
 
+def test_a_lone_faint_pore_survives():
+    scene = np.zeros((96, 96))
+    scene[40:43, 50:53] = -5
+    data = ndimage.convolve(scene, PSF) + np.random.default_rng(0).normal(size=scene.shape)
+    image = hpcdeblur.restore(data, PSF, noise_sd=1).image
+    assert image[38:45, 48:55].sum() == pytest.approx(scene.sum(), rel=0.3)
+    assert image[60:].std() < 0.15
+
+
 @pytest.mark.parametrize("shape", [(2, 2), (3, 40)])
 def test_tiny_images(shape):
     data = np.random.default_rng(0).normal(5, 0.1, shape)
