@@ -27,8 +27,10 @@ _MOST_TILES = 6
 _EVIDENCE = 40.0
 #: The allowance's mean variance over the noise's. Less than 1 is not worth having.
 _RATIOS = np.concatenate([[0], np.geomspace(0.25, 1e4, 24)])
+#: How far the error spreads, in pixels: one that the data show, and a measured PSF's usual one.
+FITTED_WIDTH, USUAL_WIDTH = 4.0, 2.0
 #: For a measured PSF. On a star, it comes to about 2% of the peak.
-_USUAL = 0.1
+_USUAL = 0.07
 
 
 def usual_allowance(kernel: Kernel) -> float:
@@ -42,11 +44,11 @@ def usual_allowance(kernel: Kernel) -> float:
     return _USUAL if is_bumpy and (is_lopsided or np.mean(values < 0) > 0.05) else 0.0
 
 
-def activity(signal: Array) -> Array:
-    """The mean square of the gradient about each pixel."""
+def activity(signal: Array, width: float) -> Array:
+    """The mean square of the gradient, over a Gaussian of this SD about each pixel."""
     if min(signal.shape) < 2:
         return np.zeros(signal.shape)
-    return ndimage.gaussian_filter(sum(each**2 for each in np.gradient(signal)), 4.0, truncate=3)
+    return ndimage.gaussian_filter(sum(each**2 for each in np.gradient(signal)), width, truncate=3)
 
 
 def fit_allowance(
@@ -64,7 +66,7 @@ def fit_allowance(
         return 0.0, 0.0, 0.0
     band = _Band(usable[0].values.shape, kernel)
     signals = [curve.signal(tile) for tile in usable]
-    activities = np.array([activity(signal) for signal in signals])
+    activities = np.array([activity(signal, FITTED_WIDTH) for signal in signals])
     base = 2 * float(np.median(activities))
     busy = np.array([[band.mean(each) + base] for each in activities])
     variances = [curve.at(t, s) + t.filled[1] for t, s in zip(usable, signals, strict=True)]

@@ -18,7 +18,7 @@ from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.regions import grow, intersect, whole, within
 from hpcdeblur.model.types import Array, Region, Sliceable
 from hpcdeblur.noise import whitening
-from hpcdeblur.noise.allowance import activity, usual_allowance
+from hpcdeblur.noise.allowance import FITTED_WIDTH, USUAL_WIDTH, activity, usual_allowance
 from hpcdeblur.noise.base import Images, Noise, NoiseFit
 from hpcdeblur.noise.constant import Constant
 from hpcdeblur.noise.curve import Curve, Pixels
@@ -60,6 +60,7 @@ class Camera(Noise):
     #: As `fit_allowance` gives them.
     allowance: float = 0.0
     base_activity: float = 0.0
+    activity_width: float = FITTED_WIDTH
     reason: str = ""
 
     @property
@@ -96,7 +97,9 @@ class Camera(Noise):
             return white._replace(noise=camera)
 
         camera = cls._of(detector, flat is not None)
-        camera = replace(camera, allowance=camera.allowance or usual_allowance(blur.kernel))
+        if not camera.allowance:
+            usual = usual_allowance(blur.kernel)
+            camera = replace(camera, allowance=usual, activity_width=USUAL_WIDTH)
         if options.infer_precisions:
             # The noise precision's draw counts the pixels, before any tile's outliers are known.
             camera = replace(camera, sharpness=None)
@@ -154,7 +157,7 @@ class Camera(Noise):
         variance = self.curve.at(pixels, level)
         if self.allowance:
             share = self.allowance / self.whitening_factor
-            variance += share**2 * (activity(level) + self.base_activity)
+            variance += share**2 * (activity(level, self.activity_width) + self.base_activity)
         sds = np.where(outliers, np.inf, np.sqrt(variance))
         return {"sd": sds[within(region, around)].astype(np.float32)}
 

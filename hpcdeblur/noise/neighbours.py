@@ -29,17 +29,17 @@ def row_quantile(rows: Array, share: float) -> Array:
 
 
 def background(values: Array) -> Array:
-    """The image less whatever is up to four pixels wide. Edges and corners stay.
+    """The image less whatever is up to four pixels wide. Edges and corners stay."""
+    return running_median(running_median(values, 0), 1)
 
-    Along each axis in turn, this is the median of every second pixel among nine.
-    """
-    for _ in range(2):
-        padded = np.pad(values, ((4, 4), (0, 0)), "reflect")
-        a, b, c, d, e = (padded[i : i + len(values)] for i in range(0, 10, 2))
-        low = np.maximum(np.minimum(a, b), np.minimum(c, d))
-        high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-        values = np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e)).T
-    return values
+
+def running_median(values: Array, axis: int) -> Array:
+    """Of every second pixel among nine, by comparisons alone, which is fast."""
+    padded = np.pad(values.swapaxes(0, axis), ((4, 4), (0, 0)), "reflect")
+    a, b, c, d, e = (padded[i : i + values.shape[axis]] for i in range(0, 10, 2))
+    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
+    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
+    return np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e)).swapaxes(0, axis)
 
 
 def fill(values: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array
 from hpcdeblur.noise.curve import Curve, Pixels
-from hpcdeblur.noise.neighbours import Points, background, row_quantile, windows
+from hpcdeblur.noise.neighbours import Points, background, row_quantile, running_median, windows
 
 #: In noise SDs, how far each must stand out: a pixel of a template, its match, the match beyond
 #: a blurred feature's, a pixel beside an outlier, and a spot where most spots are hits.
@@ -52,7 +52,7 @@ def sharpness_limit(kernel: Kernel) -> float:
         inside &= match.found > 0.9 * _PRESENT * match.expected
         limit = max(limit, 1.2 * np.max(match.found / match.energy, where=inside, initial=0))
     # Even a PSF of thin streaks makes no lone pixel, unless it hardly blurs.
-    return float(min(limit, 0.75) if kernel.values.max() < 0.25 else limit)
+    return float(min(limit, 0.85) if kernel.values.max() < 0.25 else limit)
 
 
 def find_outliers(pixels: Pixels, curve: Curve, limit: float, spots: bool = False) -> Array:
@@ -68,8 +68,11 @@ def find_outliers(pixels: Pixels, curve: Curve, limit: float, spots: bool = Fals
         blind = ndimage.maximum_filter(doubt, 5) if doubt.any() else 0
         signs = _sharp_pixels(values, excess, np.sqrt(noise**2 + blind), limit)
         if spots:
-            points = _spots(excess, noise, _SPOT_SDS)
-            signs[points] = np.sign(excess[points])
+            # A hit on a thin line shows only against the line's own level.
+            along = [(values - running_median(values, axis), 2 * _SPOT_SDS) for axis in (0, 1)]
+            for height, sds in *along, (excess, _SPOT_SDS):
+                points = _spots(height, noise, sds)
+                signs[points] = np.sign(height[points])
         signs[np.isnan(rest.values)] = 0
         if not signs.any():
             break
@@ -157,6 +160,11 @@ def _sharp_pixels(
 ) -> Array:
     """The sign of each pixel that is too sharp, and 0 elsewhere."""
     points, found, expected, energy, sharp = _match(values, excess, _TEMPLATE_SDS * noise)
+    # Near the frame the filter sees guessed pixels, and a star that the frame cuts looks sharper.
+    ends = [
+        np.minimum(at, length - 1 - at) for at, length in zip(points, values.shape, strict=True)
+    ]
+    found = found - 0.2 * energy * (np.min(ends, axis=0) < 3)
     # The most noise at which the match would still count.
     bearable = np.minimum(found / _MATCH_SDS, (found - limit * energy) / _BEYOND_SDS)
     bearable /= overcount * np.sqrt(np.maximum(expected, 0.45 * energy))
@@ -168,7 +176,7 @@ def _sharp_pixels(
     # The filter also rings about a much brighter feature, and along an edge.
     ringing = np.max(_RINGING * np.abs(windows(excess, points, _RADIUS + 1)), axis=1, initial=0)
     leak = _LEAK * (limit / _LEAST_SHARPNESS) ** 2
-    ringing = np.maximum(ringing, leak * np.ptp(windows(values, points, 3), axis=1))
+    ringing = np.maximum(ringing, leak * np.ptp(windows(values - excess, points, 3), axis=1))
     alone = bearable[maybe] > np.maximum(texture, ringing)
     signs = np.zeros(values.shape, np.int8)
     signs[points] = np.sign(excess[points]) * alone
