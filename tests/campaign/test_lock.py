@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from chains import small_problem
@@ -87,7 +88,9 @@ def test_a_killed_driver_leaves_no_lock(root, holder, place, client):
 def test_a_clock_that_is_far_ahead_does_not_evict_a_live_driver(root, holder, monkeypatch):
     monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
     now = time.time()
-    monkeypatch.setattr(lock.time, "time", lambda: now + 3600)
+    # For the lock alone: the shared workers would put off their heartbeats by that hour.
+    ahead = SimpleNamespace(**vars(time) | {"time": lambda: now + 3600})
+    monkeypatch.setattr(lock, "time", ahead)
     with pytest.raises(InUse), writer_lock(root):
         pass
 
