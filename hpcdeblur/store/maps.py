@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from hpcdeblur.model.regions import within
+from hpcdeblur.model.regions import intersect, whole, within
 from hpcdeblur.model.types import Maps
 from hpcdeblur.sampling.tiling import Index, Tiling, fit_tiling
 from hpcdeblur.store.arrays import create_array, flush
@@ -54,10 +54,17 @@ def fit_tile(store: Store, part: Part, index: Index) -> None:
         for name, values in store.noise.fit_maps(store.images, region).items():
             files += store.array(f"noise/{name}").write(region, values)
     else:
-        tiling = fit_tiling(store.likelihood.blur, store.prior.margin)
-        problem = store.likelihood.problem(store.prior.precision, tiling.data(index))
+        blur, margin = store.likelihood.blur, store.prior.margin
+        tiling = fit_tiling(blur)
+        # All the data that see the tile's part of the scene, or its margin.
+        rows, columns = (
+            slice(part.start - margin - reach, part.stop + margin)
+            for part, reach in zip(tiling.chunk(index, blur.shape), blur.kernel.reach, strict=True)
+        )
+        seen = intersect((rows, columns), whole(blur.data_shape))
+        problem = store.likelihood.problem(store.prior.precision, seen)
         for name, values in store.prior.fit_maps(problem).items():
             array = store.prior_maps[name]
             own = tiling.chunk(index, array.shape)
-            files += array.write((..., *own), values[..., *within(own, tiling.patch(index))])
+            files += array.write((..., *own), values[..., *within(own, seen)])
     flush(files)
