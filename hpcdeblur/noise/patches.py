@@ -27,6 +27,8 @@ _STRENGTHS = 0.4 * 2.5 ** np.arange(26)
 _TORUS = 128, 128
 #: The shares of a patch that may be missing, and at the image's darkest or brightest value.
 _MOST_MISSING, _MOST_CLIPPED = 0.15, 0.06
+#: The most variance that a filled pixel's error may have, over its patch's noise.
+_MOST_DOUBT = 20.0
 #: A patch whose noise is this many standard errors from the model's has half its weight.
 _ROBUST = 5.0
 #: The most by which one patch may favour one model over another, as a deviance.
@@ -91,12 +93,18 @@ class Basis:
         missing = squares([np.isnan(tile.values) for tile in tiles]).mean(axis=1)
         clipped = np.mean((values == values.min()) | (values == values.max()), axis=1)
         usable = (missing <= _MOST_MISSING) & (clipped <= _MOST_CLIPPED) & (np.ptp(values, 1) > 0)
-        kept, means = np.flatnonzero(usable), values.mean(axis=1)
+        quietest, means = self._vectors[:, : self._vectors.shape[1] // 6], values.mean(axis=1)
+        # The error of filling a gap amid detail, such as a star's core, would pass for noise.
+        doubt = squares([tile.filled[1] for tile in tiles]).max(axis=1)
+        usable &= doubt <= _MOST_DOUBT * np.mean(
+            ((values - means[:, None]) @ quietest) ** 2, axis=1
+        )
+        kept = np.flatnonzero(usable)
         if len(kept) > most:
             kept = kept[_spread(means[kept], most)]
         detail = values[kept] - means[kept, None]
         # The components that show the noise lie mostly in the middle of the patch.
-        middle = np.mean(self._vectors[:, : self._vectors.shape[1] // 6] ** 2, axis=1)
+        middle = np.mean(quietest**2, axis=1)
         return Patches(
             (detail @ self._vectors) ** 2 / (1 - missing[kept, None]),
             means[kept] + detail @ middle,

@@ -82,7 +82,8 @@ class Local(Prior):
         scene = pilot.scene.astype(np.float64)
         tilt = problem.operator(ratio).pull_back(problem.data - problem.blur.forward(scene)) / ratio
         if self.sky is not None and pilot.height is not None:
-            maps["pixel"] = 1 / (ratio * (np.square(pilot.noise_sd) + np.square(pilot.height)))
+            variance = np.square(pilot.noise_sd) + np.square(pilot.height)
+            maps["pixel"] = 1 / (ratio * (variance + _unseen_variance(problem, pilot)))
             if problem.data_weights is None or problem.data_weights.any():
                 # This moves the centre of the term on the pixels from the sky to the pilot.
                 tilt -= maps["pixel"] * (scene + problem.offset / problem.noise_sd - self.sky)
@@ -100,10 +101,7 @@ def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:
     both = ndimage.gaussian_filter(sum(map(_at_pixels, increments, (0, 1))) / 2, 1.0)
     around = np.square(ndimage.gaussian_filter(np.sqrt(both), 5.0, truncate=3))
     shared = _ISOTROPY * both + _NEIGHBOURHOOD * around
-    # Where no data are, the pilot is flat for want of evidence, and the smooth prior holds.
-    weights = problem.data_weights
-    known = np.ones_like(problem.data) if weights is None else (weights > 0).astype(np.float32)
-    unseen = np.clip(1 - 2 * problem.blur.adjoint(known), 0, 1) / np.float32(problem.ratio)
+    unseen = _unseen_variance(problem, pilot)
 
     whole_variance, variances = _whole_variance(problem.blur.kernel), []
     for values in increments:
@@ -114,6 +112,20 @@ def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:
         variance = variance * np.square(noise_sd) + at_increments(unseen, values)
         variances.append(variance.astype(np.float32))
     return variances
+
+
+def _unseen_variance(problem: Problem, pilot: Pilot) -> Array:
+    """Where no data are, the pilot is flat for want of evidence, and the smooth prior holds.
+
+    Among stars, all the light in a saturated core may also belong to any one of its pixels.
+    """
+    blur, weights = problem.blur, problem.data_weights
+    known = np.ones_like(problem.data) if weights is None else (weights > 0).astype(np.float32)
+    variance = np.clip(1 - 2 * blur.adjoint(known), 0, 1) / np.float32(problem.ratio)
+    if pilot.height is not None:
+        for core in pilot.cores:
+            variance[core] += np.square(pilot.height[core].sum())
+    return variance
 
 
 def _at_pixels(increments: Array, axis: int) -> Array:

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from scipy import ndimage
 
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.regions import within
@@ -13,6 +14,9 @@ from hpcdeblur.restoration.problem import Progress, Restoration, in_user_units
 from hpcdeblur.restoration.sky import find_sky
 from hpcdeblur.restoration.windows import cores
 from hpcdeblur.sampling.tiling import Index, fit_tiling
+
+#: The data say nothing of a pixel if they hold less than this share of its light.
+_LEAST_SEEN = 0.01
 
 
 def local(problem: Problem, *, progress: Progress | None = None) -> Restoration:
@@ -35,11 +39,28 @@ def local(problem: Problem, *, progress: Progress | None = None) -> Restoration:
                 progress((done + 1) / len(tiling.blocks))
     finally:
         pool.shutdown(cancel_futures=True)
+    if not is_whole and problem.data_weights is not None:
+        # Deep in a hole, each tile has guessed a level of its own.
+        seen = problem.blur.adjoint((problem.data_weights > 0).astype(np.float32))
+        is_known = seen > _LEAST_SEEN
+        scene = np.where(is_known, scene, _filled(scene, is_known.astype(np.float32)))
     parameters = {"prior_precision": problem.prior_precision}
     if sky is not None:
         parameters["sky"] = sky * problem.noise_sd + problem.offset
     edge_map = slope_edge_map(problem.prior(), scene, problem.ratio**-0.5)
     return in_user_units(problem, scene, parameters, edge_map)
+
+
+def _filled(image: Array, weights: Array) -> Array:
+    """Where the weights fall from 1 to 0, fade into ever coarser averages of the image."""
+    if weights.min() > 0.99 or max(image.shape) == 1:
+        return image
+    total, share = (ndimage.gaussian_filter(v, 1.0)[::2, ::2] for v in (weights * image, weights))
+    coarse = _filled(total / np.maximum(share, 1e-6), np.minimum(2 * share, 1))
+    fine = ndimage.affine_transform(
+        coarse, [0.5, 0.5], output_shape=image.shape, order=1, mode="nearest"
+    )
+    return weights * image + (1 - weights) * fine
 
 
 def _likelihood(problem: Problem) -> Likelihood:

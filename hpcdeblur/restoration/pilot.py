@@ -6,6 +6,7 @@ level that the denoiser is told falls from round to round (Zoran and Weiss, 2011
 a multiple of the noise SD nearby or of a global number, so tiles agree where they overlap.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Progress
-from hpcdeblur.restoration.sky import Floor
+from hpcdeblur.restoration.sky import Floor, saturated_cores
 from hpcdeblur.solvers.solve import solve
 
 #: The margin, beyond the PSF's reach, that hides the seams between tiles.
@@ -60,6 +61,8 @@ class Pilot:
     faintness: float
     #: In a star field, each pixel's height above the sky.
     height: Array | None = None
+    #: In a star field, the pixels of each saturated star.
+    cores: Sequence[tuple[Array, ...]] = ()
 
 
 def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = None) -> Pilot:
@@ -76,7 +79,12 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
         scene = _descend(problem, scene, Field(smooth), steps=300, tolerance=0.02)
     else:
         floor = Floor.beneath(scene, noise_sd, sky - problem.offset / problem.noise_sd)
-        scale, is_hidden = floor.noise_sd, _hidden(problem)
+        scale, is_outside = floor.noise_sd, np.ones(scene.shape, bool)
+        is_outside[problem.blur.frame] = False
+        for core in (cores := saturated_cores(problem, floor)):
+            # From a flat top the rounds would settle on a wide, faint source, which fits as well.
+            light, scene[core] = np.sum(scene[core] - floor.values[core]), floor.values[core]
+            scene[tuple(round(at.mean()) for at in core)] += light
 
     last, previous = _LAST_LEVEL * faintness**0.6, scene
     levels = np.geomspace(max(contrast, last), last, _ROUNDS).tolist()
@@ -91,7 +99,7 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
             clean = floor.capped(floor.lift(clean), problem)
             variance = floor.variance(clean, variance, done / (_ROUNDS - 1))
             # Momentum would run away where the data hardly hold a star back.
-            ahead = np.where(is_hidden, clean, ahead)
+            ahead = np.where(is_outside, clean, ahead)
         flatness = _flatness(clean, max(_FLAT_SLOPE * faintness, rounding) * scale)
         field = _sparse_field(clean, flatness, rounding * scale, min(_JUMP, contrast) * scale)
         tie = _TIE * (1 - _HANDOVER * flatness) / variance
@@ -106,7 +114,7 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
         scene = _restore_spots(problem, shrink_groups(scene, last * scale, groups))
         return Pilot(scene, noise_sd, faintness)
     scene = _refit_fluxes(problem, scene, floor)
-    return Pilot(_refit_sky(problem, scene), noise_sd, faintness, scene - floor.values)
+    return Pilot(_refit_sky(problem, scene), noise_sd, faintness, scene - floor.values, cores)
 
 
 def at_increments(values: Array, increments: Array) -> Array:
@@ -122,13 +130,6 @@ def _local_noise(problem: Problem) -> Array:
     )
     variance = np.divide(known, total, out=np.ones_like(total), where=(known > 0.02) & (total > 0))
     return problem.blur.extend(np.sqrt(variance))
-
-
-def _hidden(problem: Problem) -> Array:
-    """The pixels of the scene that lie outside the frame, or under a pixel without data."""
-    hidden = np.ones(problem.blur.shape, bool)
-    hidden[problem.blur.frame] = problem.data_weights is not None and problem.data_weights == 0
-    return hidden
 
 
 def _flatness(scene: Array, flat_slope: Array) -> Array:

@@ -22,6 +22,8 @@ _LEAST_PEAK = 3.0
 _SHARPNESS = 0.75, 1.3
 #: A star field has at least this share of stars among its sources.
 _LEAST_STARS = 0.3
+#: A gap hides a star if its rim is everywhere this many noise SDs above the sky.
+_LEAST_RIM = 10.0
 #: A scene on its way to the fit may shed this multiple of the data's light.
 _MOST_LIGHT = 1.3
 
@@ -113,6 +115,26 @@ class Floor:
         """The height of narrow peaks, but little of those that stand on something bright."""
         peaks = scene - ndimage.grey_opening(scene, 5)
         return peaks * (peaks / (scene - self.values + self.noise_sd)) ** 3
+
+
+def saturated_cores(problem: Problem, floor: Floor) -> list[tuple[Array, ...]]:
+    """The scene's pixels under each small gap in the data that is bright all round."""
+    if problem.data_weights is None:
+        return []
+    blur, cores = problem.blur, []
+    gaps = np.zeros(blur.shape, bool)
+    gaps[blur.frame] = problem.data_weights == 0
+    # A pixel without data holds the value of the nearest that has some.
+    rim = (blur.extend(problem.data) - floor.values) / floor.noise_sd
+    for core in ndimage.value_indices(ndimage.label(gaps)[0], ignore_value=0).values():
+        is_small = all(np.ptp(at) < k for at, k in zip(core, blur.kernel.shape, strict=True))
+        if (
+            is_small
+            and len(core[0]) > 2
+            and rim[core].min() > max(_LEAST_RIM, rim[core].max() / 10)
+        ):
+            cores.append(core)
+    return cores
 
 
 def _bands(image: Array, width: float) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ from hpcdeblur.model.scenes import calibration_target
 from hpcdeblur.model.shapes import gaussian, moffat
 from hpcdeblur.restoration.methods import choose_method
 from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
+from hpcdeblur.sampling import tiling
 
 PSF = gaussian(1.2) / gaussian(1.2).sum()
 SCENE = calibration_target(64)
@@ -78,6 +79,29 @@ def test_a_bright_star_outside_the_frame_stays_there(beyond):
     result = hpcdeblur.restore(rng.poisson(expected), psf, noise_map=np.sqrt(expected))
     assert "sky" in result.parameters
     assert np.abs(result.image - scene[half:-half, half:-half]).max() < 0.01 * 1e6
+
+
+def test_a_hole_across_tiles_is_filled_without_a_cliff(monkeypatch):
+    monkeypatch.setattr(tiling, "_FIT_SIDE", 100)
+    data = np.linspace(0, 3, 300) + np.random.default_rng(0).normal(0, 0.01, (30, 300))
+    data[:, 60:240] = np.nan
+    steps = np.diff(hpcdeblur.restore(data, PSF, noise_sd=0.01).image.mean(axis=0))
+    # The ramp itself rises by 0.01 a pixel.
+    assert np.abs(steps).max() < 0.05
+
+
+@pytest.mark.parametrize(("saturation", "masked"), [(18000, 1), (2500, 30)])
+def test_a_saturated_star_has_its_flux_within_its_interval(client, saturation, masked):
+    rng, psf = np.random.default_rng(1), gaussian(1.5)[1:-1, 1:-1]
+    scene = np.full((110, 110), 100.0)
+    scene[tuple(rng.integers(0, 110, (2, 30)))] += 10 ** rng.uniform(2, 4, 30)
+    scene[55, 55] += 3e5
+    data = rng.poisson(signal.fftconvolve(scene, psf / psf.sum(), "valid"))
+    assert np.sum(data >= saturation) == masked
+    run = hpcdeblur.sample(data, psf, saturation=saturation, samples=12, client=client)
+    found, truth = run.region_mean(np.s_[45:56, 45:56]), scene[50:61, 50:61].mean()
+    assert abs(found.mean - truth) < 4 * found.sd
+    assert found.mean == pytest.approx(truth, rel=0.03)
 
 
 def test_bright_specks_do_not_make_a_radiograph_a_star_field():
