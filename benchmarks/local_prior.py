@@ -53,7 +53,7 @@ def covered(errors, deviations, level=0.9):
     return np.abs(errors) < stats.t.ppf(0.5 + level / 2, len(deviations)) * spread
 
 
-def coverage(run, truth, inside):
+def coverage(run, truth, inside=np.s_[:, :]):
     """The columns of `COVERAGE`. At an edge the truth spans over 0.15 in 3×3 pixels."""
     mean, truth = run.mean[inside], truth[inside]
     sizes = np.abs(mean - truth) / run.sd[inside]
@@ -63,22 +63,34 @@ def coverage(run, truth, inside):
     return [share.mean() for share in held]
 
 
-def compare(title, cases, sample, save, inside=np.s_[:, :], score=PSNR):
+def both_priors(sample, save, name, image, psf):
+    """The smooth prior's mean, and the default run."""
+    smooth = sample(image, psf, prior="smooth", noise_model="constant", samples=1).mean
+    run = sample(image, psf)
+    save(name, [image, smooth, run.mean, run.sd / run.sd.max()])
+    return smooth, run
+
+
+def tabulate(title, results):
+    def cells(values):
+        return *(f"{v:.2f}" for v in values[:2]), *(f"{v:.1%}" for v in values[2:])
+
     def rows():
         found = []
-        for name, image, psf, truth in cases:
-            smooth = sample(image, psf, prior="smooth", noise_model="constant", samples=1).mean
-            run = sample(image, psf)
-            decibels = score(smooth, truth), score(run.mean, truth)
-            found.append((*decibels, *coverage(run, truth, inside)))
-            save(name, [image, smooth, run.mean, run.sd / run.sd.max()])
-            yield name, *cells(found[-1])
+        for name, values in results:
+            found.append(values)
+            yield name, *cells(values)
         yield "Average", *cells(np.mean(found, axis=0))
 
-    def cells(values):
-        return *(f"{v:.2f}" for v in values[:2]), *(f"{v:.0%}" for v in values[2:])
-
     table(title, f"Image|`smooth`, dB|`local`, dB|{COVERAGE}", rows())
+
+
+def compare(title, cases, sample, save):
+    def measure(name, image, psf, truth):
+        smooth, run = both_priors(sample, save, name, image, psf)
+        return name, (PSNR(smooth, truth), PSNR(run.mean, truth), *coverage(run, truth))
+
+    tabulate(title, (measure(*case) for case in cases))
 
 
 def set12_files(data):
@@ -114,20 +126,20 @@ def set12(data, sample, save):
 
 def levin(data, sample, save):
     """Levin's score drops 15 pixels on each side, and takes the best shift in quarter steps."""
+    inside, shifts = np.s_[15:-15, 15:-15], np.array(list(np.ndindex(17, 17))) / 4 - 2
 
     def his_score(mean, truth):
-        shifts = (np.array(shift) / 4 - 2 for shift in np.ndindex(17, 17))
-        moved = (ndimage.shift(mean, shift, order=1)[15:-15, 15:-15] for shift in shifts)
-        return max(psnr(image, truth[15:-15, 15:-15], 1) for image in moved)
+        return max(PSNR(ndimage.shift(mean, s, order=1)[inside], truth[inside]) for s in shifts)
 
-    def cases():
-        for path in sorted(data.glob("levin2009/*.mat")):
-            shot = loadmat(path)
-            truth = np.roll(shot["x"], SHIFTS[path.stem[-1]], (0, 1))
-            # These files hold a correlation kernel.
-            yield path.stem, shot["y"], shot["f"][::-1, ::-1], truth
+    def measure(path):
+        shot = loadmat(path)
+        truth = np.roll(shot["x"], SHIFTS[path.stem[-1]], (0, 1))
+        # These files hold a correlation kernel.
+        smooth, run = both_priors(sample, save, path.stem, shot["y"], shot["f"][::-1, ::-1])
+        return his_score(smooth, truth), his_score(run.mean, truth), *coverage(run, truth, inside)
 
-    compare("Camera shake", cases(), sample, save, np.s_[15:-15, 15:-15], his_score)
+    found = ((path.stem, measure(path)) for path in sorted(data.glob("levin2009/*.mat")))
+    tabulate("Camera shake", found)
 
 
 def flat(data, sample, save):
