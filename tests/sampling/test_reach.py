@@ -6,9 +6,10 @@ from scipy.sparse.linalg import spsolve
 
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.scenes import reference_psf
-from hpcdeblur.sampling import tiling
+from hpcdeblur.sampling import mean
 from hpcdeblur.sampling.mean import mean_target
 from hpcdeblur.sampling.reach import overlap_for_draws, overlap_for_mean
+from hpcdeblur.sampling.tiling import plan_tiling
 
 MOTION, RATIO = np.full((1, 9), 1 / 9), 4e-4
 PRECISION = RATIO / NOISE_SD**2
@@ -37,7 +38,7 @@ def test_a_smooth_psf_needs_no_more_than_half_its_width(ratio):
 
 
 def test_the_mean_under_motion_blur_on_many_blocks(monkeypatch):
-    monkeypatch.setattr(tiling, "_LARGEST_BLOCK", 32)
+    monkeypatch.setattr(mean, "plan_tiling", lambda blur, **_: plan_tiling(blur, 256))
     data, _ = small_problem((4, 1024), MOTION, offset=0.0)
     target = make_target(data, MOTION, prior_precision=PRECISION)
     assert mean_target(target).tiling.overlap == (0, 64)
