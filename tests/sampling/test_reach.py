@@ -40,7 +40,7 @@ def test_a_smooth_psf_needs_no_more_than_half_its_width(ratio):
 def test_the_mean_under_motion_blur_on_many_blocks(monkeypatch):
     monkeypatch.setattr(mean, "plan_tiling", lambda blur, **_: plan_tiling(blur, 256))
     data, _ = small_problem((4, 1024), MOTION, offset=0.0)
-    target = make_target(data, MOTION, prior_precision=PRECISION)
+    target = make_target(data, MOTION, 256, prior_precision=PRECISION)
     assert mean_target(target).tiling.overlap == (0, 64)
     row, roughness = along_the_motion(1032)
     blur = sparse.kron(sparse.eye(4), row)
