@@ -135,7 +135,7 @@ class ExecutorOptions:
     """Where a run's workers come from. No choice here changes a result."""
 
     workers: Annotated[
-        int | None, Help("N", "Number of local worker processes. [default: one per core]")
+        int | None, Help("N", "Number of local cores to work on. [default: all]")
     ] = None
     cluster: Annotated[
         FilePath | None, Help("FILE", "Use SLURM jobs as workers. See `hpcdeblur template`.")

@@ -21,21 +21,7 @@ def fresh_logger():
 @pytest.fixture(scope="session")
 def client():
     """Three workers in this process, which start much faster than the default cluster."""
-    from distributed import Client, LocalCluster
+    from runs import cluster_in_process
 
-    with (
-        LocalCluster(
-            n_workers=3,
-            threads_per_worker=1,
-            processes=False,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with cluster_in_process(3, 1) as client:
         yield client

@@ -1,8 +1,10 @@
 """Helpers for tests that run whole campaigns."""
 
+import logging
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import numpy as np
 from chains import NOISE_SD, PRIOR_PRECISION
@@ -12,6 +14,28 @@ import hpcdeblur
 GIVEN = {"noise_sd": NOISE_SD, "prior_precision": PRIOR_PRECISION}
 COMMAND = [sys.executable, "-m", "hpcdeblur"]
 FIELDS = "mean", "sd", "best", "samples", "noise_sd", "prior_precision"
+
+
+@contextmanager
+def cluster_in_process(workers, threads):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            processes=False,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def command(*arguments, **options):

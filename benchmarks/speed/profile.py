@@ -11,7 +11,7 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.scenes import reference_psf
 from hpcdeblur.priors.smooth import Smooth
-from hpcdeblur.sampling.block import advance, start_block
+from hpcdeblur.sampling.block import advance, settle, start_block
 from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import plan_tiling
@@ -40,7 +40,9 @@ def _updates(block_size):
 
     def update(times):
         for block in blocks * times:
-            advance(block, ChainState(block.sweeps, 1.0, target.ratio))
+            state = ChainState(block.sweeps, 1.0, target.ratio)
+            advance(block, block.sweeps, state)
+            settle(block, block.sweeps, state)
 
     update(2)
     return update
@@ -56,7 +58,7 @@ def profile(_folder, size):
     profiler = cProfile.Profile()
     profiler.runcall(_updates(size // 4), 8)
     functions = pstats.Stats(profiler).get_stats_profile().func_profiles
-    total = functions["advance"].cumtime
+    total = functions["advance"].cumtime + functions["settle"].cumtime
     shares = {
         step: functions[name].cumtime / total for step, name in STEPS.items() if name in functions
     }

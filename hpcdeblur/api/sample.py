@@ -11,7 +11,7 @@ from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.executor import Executor, choose_executor
 from hpcdeblur.api.run import Run
 from hpcdeblur.campaign.lifecycle import drive
-from hpcdeblur.campaign.placement import useful_workers
+from hpcdeblur.campaign.placement import demand
 from hpcdeblur.campaign.slurm.requeue import own_job
 from hpcdeblur.checks import check_count
 from hpcdeblur.errors import ClusterError, InputError, StoreError
@@ -155,10 +155,11 @@ def resume(
     check_count(samples=samples)
     executor = choose_executor(ExecutorOptions(workers, cluster, scheduler, client))
     opened = Store(Path(store).expanduser())
+    most = demand(opened.target.tiling, opened.target.is_gaussian, opened.settings.chains)
     root = opened.root
     with writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
         target = target_after_checks(root, samples)
-        with executor(root, useful_workers(opened.target.tiling, opened.settings.chains)) as pool:
+        with executor(root, most) as pool:
             drive(opened, pool, target)
     return Run(root)
 
@@ -181,8 +182,9 @@ def target_after_checks(root: Path, samples: int | None) -> int:
 
 def _start(image: Source, psf: Source, root: Path, options: RunOptions, executor: Executor) -> Run:
     plan = plan_run(image, psf, root, options)
+    is_gaussian = plan.prior.is_gaussian and not options.model.infer_precisions
     # Workers start while the input is copied.
-    with executor(root, useful_workers(plan.tiling, plan.chains)) as pool:
+    with executor(root, demand(plan.tiling, is_gaussian, plan.chains)) as pool:
         store = create_store(plan)
         try:
             with writer_lock(store.root):

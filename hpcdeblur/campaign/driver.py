@@ -4,6 +4,8 @@ import itertools
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -14,12 +16,12 @@ from hpcdeblur.campaign.group import WorkerGroup
 from hpcdeblur.campaign.interrupts import Interrupts
 from hpcdeblur.campaign.placement import useful_workers
 from hpcdeblur.campaign.pools import Pool, check_room
-from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.campaign.tasks import Outcome, StateLost
 from hpcdeblur.errors import ClusterError, InputError
 from hpcdeblur.sampling.mean import mean_target
 from hpcdeblur.sampling.state import first_state
+from hpcdeblur.sampling.subchains import choose_subchains, most_subchains
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.store import checkpoints, maps, results
 from hpcdeblur.store.checkpoints import Position
@@ -64,7 +66,7 @@ class Driver:
                 self.store.array("samples").resize(
                     self.settings.kept(self.total_sweeps - self.settings.burn_in)
                 )
-                with self._group(self.store.target, self.settings.chains) as group:
+                with self._group(self.store.chain_target(), self.settings.chains) as group:
                     self._sample(group, self._load(group))
                     is_complete = self.saved >= self.total_sweeps
                     if is_complete or self.interrupts.wants_stop:
@@ -86,9 +88,10 @@ class Driver:
             self.interrupts.abandon_if_asked()
             if workers := self.pool.ready_workers():
                 watch = self.interrupts.abandon_if_out_of_time
-                group = WorkerGroup(self.pool.client, workers, target, chains, watch)
                 try:
-                    check_memory(target, group.assignments, self.pool.memory(group.workers))
+                    group = WorkerGroup(
+                        self.pool.client, workers, target, chains, watch, self.pool.memory
+                    )
                     break
                 except InputError:
                     if len(workers) >= self.pool.promised:
@@ -103,20 +106,29 @@ class Driver:
         return group
 
     def _fit_maps(self) -> None:
+        target, chains = self.store.target, self.settings.chains
+        most = most_subchains(target.tiling, target.is_gaussian, chains)
+        target = replace(target, subchains=most)
         # The chain needs more memory than the fit or the mean, so find out now if it will not fit.
-        self._group(self.store.target, self.settings.chains)
+        self._group(target, chains)
         for part in get_args(maps.Part):
-            pending = maps.pending_tiles(self.store, part)
-            while pending:
-                group = self._group(self.store.target, self.settings.chains)
+            while pending := maps.pending_tiles(self.store, part):
+                group = self._group(target, chains)
+                calls = [(self.store, part, index) for index in pending]
                 self._announce(f"Fitting the {part}", f"{len(pending)} tiles left")
-                count = len(group.available)
-                calls = [(self.store, part, index) for index in pending[:count]]
-                group.spread(f"fit_{part}", tasks.fit_tile, calls)
-                confirm_lock(self.store.root)
-                pending = pending[count:]
-                maps.commit_tiles(self.store, part, pending)
-                self.losses, self.has_advanced = 0, True
+                goes_on = partial(self._keeps_fitting, group)
+                for ended in group.spread(f"fit_{part}", tasks.fit_tile, calls, goes_on):
+                    confirm_lock(self.store.root)
+                    for _, _, index in ended:
+                        pending.remove(index)
+                    maps.commit_tiles(self.store, part, pending)
+                    self.losses, self.has_advanced = 0, True
+                    if pending:
+                        self._announce(f"Fitting the {part}", f"{len(pending)} tiles left")
+
+    def _keeps_fitting(self, group: WorkerGroup) -> bool:
+        has_grown = len(self.pool.ready_workers()) >= 1.2 * len(group.available)
+        return not (has_grown or self.interrupts.wants_stop)
 
     def _announce(self, stage: str, step: str) -> None:
         for callback in self.callbacks:
@@ -138,7 +150,10 @@ class Driver:
             confirm_lock(self.store.root)
             self.store.begin_reference(target.tiling)
             group.on_each("save_mean", tasks.save_reference)
-        self.store.commit_reference()
+        chains = self.settings.chains
+        self.store.commit_reference(
+            choose_subchains(self.store.target, chains, target.tiling, steps)
+        )
         self.has_advanced = True
 
     def _load(self, group: WorkerGroup) -> Position:
@@ -168,9 +183,7 @@ class Driver:
     def _sample(self, group: WorkerGroup, position: Position) -> None:
         """Sweep until done, asked to stop, or offered more workers. Ends on a checkpoint."""
         settings = self.settings
-        schedule = Schedule(
-            len(group.target.tiling.blocks) * settings.chains, settings.checkpoint_every
-        )
+        schedule = Schedule(group.round_tasks, group.pace, settings.checkpoint_every)
         is_leaving = self.interrupts.wants_stop
         while position.sweeps < self.total_sweeps and not is_leaving:
             started = time.monotonic()
@@ -211,7 +224,7 @@ class Driver:
     def _checkpoint(self, group: WorkerGroup, position: Position) -> float:
         """Returns the seconds that it took."""
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
-        checkpoints.begin(self.store, position.sweeps, keep=self.saved)
+        checkpoints.begin(self.store, group.target, position.sweeps, keep=self.saved)
         group.on_each("checkpoint", tasks.save_checkpoint)
         share = 1.0
         if self.settings.denoises_sd and position.sweeps > self.settings.burn_in + 1:

@@ -2,13 +2,38 @@
 
 import math
 from collections import defaultdict
+from typing import NamedTuple
 
 from hpcdeblur.model.regions import extent
+from hpcdeblur.sampling.subchains import most_subchains
 from hpcdeblur.sampling.tiling import Index, Tiling
 
 #: A chain, and a block of it.
 Key = tuple[int, Index]
+#: A group's name, and a worker's number in it. Threaded workers share their modules.
+WorkerId = tuple[str, int]
 _Cell = tuple[int, int, int]
+
+
+class Demand(NamedTuple):
+    """The most workers that a run can keep busy, and the most threads in each."""
+
+    workers: int
+    threads: int
+
+    def threads_on(self, cores: int, machines: int = 1) -> int:
+        """The threads for each worker that make the most of machines with so many cores."""
+        speeds = {
+            threads: threads / math.ceil(self.workers / (cores // threads * machines))
+            for threads in range(1, min(cores, self.threads) + 1)
+            if cores % threads == 0 or self.threads % threads == 0
+        }
+        # Threads share an interpreter, so they must promise a clear gain.
+        return min(n for n, speed in speeds.items() if speed > 0.9 * max(speeds.values()))
+
+
+def demand(tiling: Tiling, is_gaussian: bool, chains: int) -> Demand:
+    return Demand(useful_workers(tiling, chains), most_subchains(tiling, is_gaussian, chains))
 
 
 def useful_workers(tiling: Tiling, chains: int) -> int:

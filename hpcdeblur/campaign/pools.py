@@ -98,11 +98,11 @@ def check_room(target: Target, chains: int, workers: int, memory: int) -> None:
 
 
 @contextmanager
-def local_pool(workers: int) -> Iterator[Pool]:
+def local_pool(workers: int, threads: int = 1) -> Iterator[Pool]:
     with (
         head_start(),
         own_scheduler() as (client, order),
-        closing(LocalPool(client, order, workers)) as pool,
+        closing(LocalPool(client, order | {"threads": threads}, workers)) as pool,
     ):
         yield pool
 

@@ -3,29 +3,69 @@
 import math
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcdeblur.campaign.placement import Key
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
+from hpcdeblur.sampling.block import seam_pixels
 from hpcdeblur.sampling.prior import Prior
 from hpcdeblur.sampling.target import Target
-from hpcdeblur.sampling.tiling import Tiling
+from hpcdeblur.sampling.tiling import Tiling, colour
 
 # Python, its libraries and the cached factors.
 _WORKER_BYTES = 250e6
-# For each pixel of the one patch that a worker is updating.
+# For each pixel of the patch that a thread is updating.
 _WORKSPACE_BYTES = 100
+# A worker's round is widened to so many pixels, to make up for its waits between colours.
+_ROUND_PIXELS = 1 << 23
 
 
-def worker_memory(target: Target, keys: list[Key]) -> float:
+class Pace(NamedTuple):
+    """How workers go through their blocks. No choice made here changes a result."""
+
+    threads: int
+    #: The most sweeps in a round, and the fewest that give every thread as much to do.
+    width: int
+    least: int
+
+
+def worker_memory(target: Target, keys: list[Key], threads: int = 1, width: int = 1) -> float:
     tiling = target.tiling
     patches = [math.prod(extent(tiling.patch(index))) for _, index in keys]
     pixels = sum(math.prod(extent(tiling.pixels(index))) for _, index in keys)
-    # Scene and residual, then weights and offsets. Reference, four sums and three draws.
-    each = 8 + 4 * target.has_data_weights + 8 * (not target.is_gaussian)
+    # Scenes and residual, then weights and offsets. Reference, four sums and the draws.
+    each = 4 * width + 4 + 4 * target.has_data_weights + 8 * (not target.is_gaussian)
     each += target.prior.bytes_per_pixel + target.update.bytes_per_pixel
-    workspace = _WORKSPACE_BYTES + target.update.workspace_bytes
-    return _WORKER_BYTES + workspace * max(patches) + each * sum(patches) + 44 * pixels
+    busy = min(threads, width * _cells(keys))
+    workspace = busy * (_WORKSPACE_BYTES + target.update.workspace_bytes) * max(patches)
+    seams = 4 * target.subchains * sum(seam_pixels(target, index) for _, index in keys)
+    return _WORKER_BYTES + workspace + each * sum(patches) + (40 + 4 * width) * pixels + seams
+
+
+def choose_pace(
+    target: Target, assignments: list[list[Key]], threads: int, limits: list[int | None]
+) -> Pace:
+    """Use as many of the threads as the memory allows, and refuse a run that does not fit one."""
+    keys = max(assignments, key=len)
+    cells, pixels = _cells(keys), len(keys) * math.prod(target.tiling.size)
+    for count in range(threads, 0, -1):
+        # Many blocks of a colour are enough for the threads, without a second sweep.
+        least = count // math.gcd(count, cells) if cells < 4 * count else 1
+        least = min(least, target.subchains)
+        widest = max(min(_ROUND_PIXELS // pixels, target.subchains) // least, 1) * least
+        for width in widest, least:
+            if all(
+                limit is None or worker_memory(target, own, count, width) <= limit
+                for own, limit in zip(assignments, limits, strict=True)
+            ):
+                return Pace(count, width, least)
+    check_memory(target, assignments, limits)
+    return Pace(1, 1, 1)
+
+
+def _cells(keys: list[Key]) -> int:
+    return sum(colour(index) == 0 for _, index in keys)
 
 
 def check_memory(target: Target, assignments: list[list[Key]], limits: list[int | None]) -> None:

@@ -4,6 +4,8 @@ import math
 import time
 from dataclasses import dataclass, field
 
+from hpcdeblur.campaign.resources import Pace
+
 _BATCH_SECONDS = 4.0
 _MAX_TASKS = 4000
 _CHECKPOINT_SECONDS = 30.0
@@ -13,30 +15,34 @@ _CHECKPOINT_SHARE = 0.02
 
 @dataclass
 class Schedule:
-    blocks: int
+    #: In each round.
+    tasks: int
+    pace: Pace
     checkpoint_every: int | None
-    #: Over all sweeps but the first, which builds the factors. Checkpoints are included.
+    #: Over all batches but the first, which builds the factors. Checkpoints are included.
     seconds_per_sweep: float = math.nan
     _seconds: float = 0.0
-    _sweeps: int = -1
+    _sweeps: int = 0
     _checkpoint_due: float = field(default_factory=lambda: time.monotonic() + _CHECKPOINT_SECONDS)
 
     def batch(self, sweeps: int, limit: int) -> int:
         """How many sweeps to submit at once: enough to hide the round trip, and few enough that
         a request to stop is soon heard."""
-        count = 1
-        if self._sweeps > 0:
+        count, (_, width, least) = 1, self.pace
+        if self._sweeps:
             count = min(math.ceil(_BATCH_SECONDS / self.seconds_per_sweep), 8 * self._sweeps)
-        if self.blocks > 1:
-            count = min(count, max(_MAX_TASKS // self.blocks, 1))
+        if self.tasks:
+            count = min(count, max(_MAX_TASKS // self.tasks, 1) * width)
+        count = math.ceil(count / least) * least
         if self.checkpoint_every:
             count = min(count, self.checkpoint_every - sweeps % self.checkpoint_every)
         return min(count, limit - sweeps)
 
     def note_sweeps(self, count: int, seconds: float) -> None:
-        self._sweeps += count
-        self._seconds += seconds if self._sweeps else 0.0
-        self.seconds_per_sweep = self._seconds / self._sweeps if self._sweeps else seconds
+        if not math.isnan(self.seconds_per_sweep):
+            self._sweeps += count
+            self._seconds += seconds
+        self.seconds_per_sweep = self._seconds / self._sweeps if self._sweeps else seconds / count
 
     def wants_checkpoint(self, sweeps: int) -> bool:
         if self.checkpoint_every:

@@ -1,8 +1,8 @@
 """The workers of one machine or job: ``python -m hpcdeblur.campaign.worker [ORDER]``.
 
-The order, in JSON, holds the scheduler's address, the keys and the number of workers. It is a
-private file, or else a line of standard input, whose closing then ends the workers. The libraries
-are imported once and the workers forked. The exit code is 0 only if the driver has gone.
+The order, in JSON, holds the scheduler's address, the keys and the numbers of workers and threads.
+It is a private file, or else a line of standard input, whose closing then ends the workers. The
+libraries are imported once and the workers forked. The exit code is 0 only if the driver has gone.
 """
 
 import asyncio
@@ -37,7 +37,7 @@ async def _serve(order: dict[str, Any], scratch: str) -> None:
         security=Security(require_encryption=True, **order["keys"]),
         name=f"{os.environ.get('SLURM_JOB_ID', 'local')}-{socket.gethostname()}-{os.getpid()}",
         dashboard_address="127.0.0.1:0",
-        nthreads=1,
+        nthreads=order.get("threads", 1),
         # Dask can spill nothing of a block, and would only pause the worker.
         memory_limit=0,
         local_directory=scratch,

@@ -2,10 +2,14 @@
 
 A block keeps its own copy of its patch. After an update it sends each neighbour the part of its
 window that lies in that neighbour's patch. Its core is final for a sweep only once the later
-colours have answered, so it records each draw at the start of the next sweep.
+colours have answered, so a draw is made by `advance` and recorded later, by `settle`. Threads may
+do either for several sweeps at once, if those belong to different subchains.
 """
 
-from collections.abc import Callable
+import copy
+import math
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +28,7 @@ from hpcdeblur.sampling.tiling import Geometry, Index, colour, geometry
 class Halo(NamedTuple):
     """New values for a region of the receiver's patch, and when they were drawn."""
 
+    receiver: Index
     sweep: int
     colour: int
     region: Region
@@ -39,14 +44,20 @@ class Block:
     scene: Array
     #: The rest of its state. See `BlockUpdate.hidden_shapes`.
     hidden: dict[str, Array]
+    #: All that each subchain needs of its last scene. See `Geometry.seams`.
+    seams: Array
     moments: Moments | None = None
+    #: Those that are settled.
     sweeps: int = 0
     #: Called with the block, the draw's number and its deviation on the block's pixels.
     on_draw: Callable[["Block", int, Array], None] | None = None
-    inbox: list[Halo] = field(default_factory=list)
+    #: By sweep: halos, scenes that wait to be settled, and draws that wait for an earlier one.
+    inbox: dict[int, list[Halo]] = field(default_factory=dict)
+    drawn: dict[int, Array] = field(default_factory=dict)
+    queued: dict[int, tuple[Array, Array] | None] = field(default_factory=dict)
     #: The values of the probe pixels in this block, by sweep, until they are collected.
     probe_rows: dict[int, dict[str, float]] = field(default_factory=dict)
-    is_settled: bool = True
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -62,6 +73,9 @@ class Block:
             if rows.start <= i < rows.stop and columns.start <= j < columns.stop
         }
 
+    def receive(self, halo: Halo) -> None:
+        self.inbox.setdefault(halo.sweep, []).append(halo)
+
     def in_user_units(self, deviation: Array) -> Array:
         assert self.patch.reference is not None
         return self.patch.reference + np.float64(self.target.noise_sd) * deviation
@@ -71,7 +85,8 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
     scene = target.update.init(patch, chain)
     shapes = target.update.hidden_shapes(patch.operator.blur.shape)
     hidden = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-    block = Block(target, chain, index, patch, scene, hidden)
+    seams = np.zeros((target.subchains, seam_pixels(target, index)), np.float32)
+    block = Block(target, chain, index, patch, scene, hidden, seams)
     if not target.noiseless:
         shape = extent(target.tiling.pixels(index))
         types = moment_types(target).items()
@@ -82,57 +97,82 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
     return block
 
 
-def advance(block: Block, state: ChainState) -> tuple[BlockStats, dict[Index, Halo]]:
-    """Do the block's next update, once its inbox holds every neighbour's latest one.
+def seam_pixels(target: Target, index: Index) -> int:
+    """For each subchain. A single one keeps its whole scene instead."""
+    regions = geometry(target.tiling, index).seams if target.subchains > 1 else []
+    return sum(math.prod(extent(region)) for region in regions)
+
+
+def advance(block: Block, sweep: int, state: ChainState) -> tuple[BlockStats, list[Halo]]:
+    """Redraw the window, once the inbox holds this sweep's halos of the earlier colours.
 
     ``state`` must be that of the last sweep if precisions are redrawn, and may be older if not.
     """
-    settle(block, state)
-    _read_inbox(block, block.sweeps + 1)
-    rng = stream(block.target.seed, block.chain, block.sweeps, *block.index)
-    stats = block.target.update.step(rng, block, state)
-    halos = {
-        other: Halo(block.sweeps, colour(block.index), there, block.scene[here].copy())
+    own = copy.copy(block)
+    if sweep > block.sweeps:
+        own.scene = np.zeros_like(block.scene)
+    for values, region in _seams(block, sweep):
+        own.scene[region] = values
+    _read_inbox(block, sweep, own.scene)
+    rng = stream(block.target.seed, block.chain, sweep, *block.index)
+    stats = block.target.update.step(rng, own, state)
+    block.drawn[sweep] = own.scene
+    return stats, [
+        Halo(other, sweep, colour(block.index), there, own.scene[here].copy())
         for other, (here, there) in block.geometry.routes.items()
-    }
-    block.sweeps += 1
-    block.is_settled = False
-    return stats, halos
+    ]
 
 
-def settle(block: Block, state: ChainState) -> None:
-    """Finish the last sweep: take in the later colours' halos, and record the draw."""
-    if not block.is_settled:
-        _read_inbox(block, block.sweeps)
-        _record(block, block.sweeps - 1)
-        if block.target.redraws_precisions:
-            block.scene *= state.stretch
-        block.is_settled = True
-    if block.moments is not None:
-        block.moments.choose(state.sweeps, state.best_sweep)
+def settle(block: Block, sweep: int, state: ChainState) -> None:
+    """Finish a sweep, once the inbox holds the later colours' halos, and record its draw."""
+    target, scene = block.target, block.drawn.pop(sweep)
+    _read_inbox(block, sweep, scene)
+    for values, region in _seams(block, sweep):
+        values[:] = scene[region]
+    found = _record(block, sweep, scene)
+    if target.redraws_precisions:
+        scene *= state.stretch
+    with block.lock:
+        if sweep >= max(block.queued, default=block.sweeps):
+            block.scene = scene
+        block.queued[sweep] = found
+        # Rounding depends on the order of a sum, and threads finish in any order.
+        while block.sweeps in block.queued:
+            if (found := block.queued.pop(block.sweeps)) and block.moments is not None:
+                block.moments.add(block.sweeps, block.sweeps - target.burn_in, *found)
+            block.sweeps += 1
+        if block.moments is not None:
+            block.moments.choose(state.sweeps, state.best_sweep)
 
 
-def _read_inbox(block: Block, before_sweep: int) -> None:
+def _seams(block: Block, sweep: int) -> Iterator[tuple[Array, Region]]:
+    """The stored values of this sweep's subchain, and where in the patch they lie."""
+    values = block.seams[sweep % len(block.seams)]
+    for region in block.geometry.seams if values.size else ():
+        part, values = np.split(values, [math.prod(extent(region))])
+        yield part.reshape(extent(region)), region
+
+
+def _read_inbox(block: Block, sweep: int, scene: Array) -> None:
     # Windows overlap, so the order of writing must be the order of drawing.
-    block.inbox.sort(key=lambda halo: (halo.sweep, halo.colour))
-    while block.inbox and block.inbox[0].sweep < before_sweep:
-        halo = block.inbox.pop(0)
-        block.scene[halo.region] = halo.values
+    for halo in sorted(block.inbox.pop(sweep, ()), key=lambda halo: halo.colour):
+        scene[halo.region] = halo.values
 
 
-def _record(block: Block, sweep: int) -> None:
+def _record(block: Block, sweep: int, scene: Array) -> tuple[Array, Array] | None:
+    """After the burn-in, returns what `Moments.add` takes."""
     if block.moments is None or block.patch.reference is None:
-        return
-    target, draw = block.target, block.scene[block.geometry.visible].copy()
+        return None
+    target, draw = block.target, scene[block.geometry.visible].copy()
     block.probe_rows[sweep] = {
         name: float(block.patch.reference[pixel]) + target.noise_sd * float(draw[pixel])
         for name, pixel in block.probes.items()
     }
-    if sweep >= target.burn_in:
-        spread = draw
-        if target.conditions_draws:
-            pull = block.patch.operator.apply(block.scene)[block.geometry.visible]
-            spread = draw - block.moments.images["conditional"] * pull
-        block.moments.add(sweep, sweep - target.burn_in, draw, spread)
-        if block.on_draw is not None:
-            block.on_draw(block, sweep - target.burn_in, draw)
+    if sweep < target.burn_in:
+        return None
+    if block.on_draw is not None:
+        block.on_draw(block, sweep - target.burn_in, draw)
+    if not target.conditions_draws:
+        return draw, draw
+    pull = block.patch.operator.apply(scene)[block.geometry.visible]
+    return draw, draw - block.moments.images["conditional"] * pull

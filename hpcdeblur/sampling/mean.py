@@ -98,4 +98,4 @@ def mean_target(target: Target) -> Target:
             f"This prior precision ties pixels together over {target.ratio**0.5:.0f} pixels, which "
             "is more than a block. Check its units, or bin the image."
         )
-    return replace(target, tiling=tiling, noiseless=True, infer_precisions=False)
+    return replace(target, tiling=tiling, noiseless=True, infer_precisions=False, subchains=1)

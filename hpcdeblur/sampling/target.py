@@ -41,6 +41,8 @@ class Target:
     noiseless: bool = False
     #: If not, the SD is the draws' sample SD.
     denoises_sd: bool = False
+    #: See `hpcdeblur.sampling.subchains`.
+    subchains: int = 1
 
     @cached_property
     def update(self) -> BlockUpdate:

@@ -8,12 +8,12 @@ scene's coordinates.
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import enlarge, extent, grow, intersect, whole, within
+from hpcdeblur.model.regions import enlarge, extent, grow, intersect, surround, whole, within
 from hpcdeblur.model.types import Region, Shape
 
 Index = tuple[int, int]
@@ -130,8 +130,11 @@ class Geometry(NamedTuple):
     routes: dict[Index, tuple[Region, Region]]
     #: `Tiling.last_to_touch` for the data, the vertical and the horizontal increments.
     summed: list[Region]
+    #: The parts of the halo that later colours redraw. A Gaussian draw needs no more of the past.
+    seams: list[Region]
 
 
+@lru_cache(4096)
 def geometry(tiling: Tiling, index: Index) -> Geometry:
     window, patch, routes = tiling.window(index), tiling.patch(index), {}
     for other in tiling.neighbours(index):
@@ -139,7 +142,15 @@ def geometry(tiling: Tiling, index: Index) -> Geometry:
         routes[other] = within(shared, patch), within(shared, tiling.patch(other))
     footprints = tiling.blur.kernel.shape, (2, 1), (1, 2)
     summed = [tiling.last_to_touch(index, footprint) for footprint in footprints]
-    return Geometry(within(window, patch), within(tiling.visible(index), patch), routes, summed)
+    seams = [
+        within(shared, patch)
+        for other in routes
+        for band in surround(patch, window)
+        if colour(other) > colour(index)
+        and min(extent(shared := intersect(band, tiling.window(other))))
+    ]
+    visible = within(tiling.visible(index), patch)
+    return Geometry(within(window, patch), visible, routes, summed, seams)
 
 
 def colour(index: Index) -> int:

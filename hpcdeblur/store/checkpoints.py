@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur.model.types import Array
-from hpcdeblur.sampling.block import Block
+from hpcdeblur.sampling.block import Block, seam_pixels
 from hpcdeblur.sampling.moments import moment_types
 from hpcdeblur.sampling.state import ChainState
+from hpcdeblur.sampling.target import Target
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.history import checkpoint_folders, checkpoint_path
 from hpcdeblur.store.layout import Store
@@ -31,7 +32,7 @@ class Position:
         return self.states[0].sweeps
 
 
-def begin(store: Store, sweeps: int, keep: int) -> None:
+def begin(store: Store, target: Target, sweeps: int, keep: int) -> None:
     """Make room for a checkpoint, deleting every other but the one after ``keep`` sweeps."""
     for folder in checkpoint_folders(store.root):
         if int(folder.name) != keep:
@@ -39,15 +40,19 @@ def begin(store: Store, sweeps: int, keep: int) -> None:
     folder, settings = checkpoint_path(store.root, sweeps), store.settings
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    create_patches(folder / "state", store.target.tiling, settings.chains, np.float32)
+    create_patches(folder / "state", target.tiling, settings.chains, np.float32)
     shape, chunks = (settings.chains, *settings.shape), (1, *settings.block_size)
-    for name, dtype in moment_types(store.target).items():
+    for name, dtype in moment_types(target).items():
         create_array(folder / name, shape, chunks, dtype, ("chain", "y", "x"))
-    counts, largest = store.target.tiling.counts, StoredArray(folder / "state").shape[3:]
-    for name, chunk in store.target.update.hidden_shapes((largest[0], largest[1])).items():
+    counts, largest = target.tiling.counts, StoredArray(folder / "state").shape[3:]
+    for name, chunk in target.update.hidden_shapes((largest[0], largest[1])).items():
         dimensions = "chain", "block_y", "block_x", *(f"{name}_{n}" for n in range(len(chunk)))
         shape = settings.chains, *counts, *chunk
         create_array(folder / name, shape, (1, 1, 1, *chunk), np.float32, dimensions)
+    if most := target.subchains * max(seam_pixels(target, index) for index in target.tiling.blocks):
+        # A block fills only the chunks that it needs, and that is half of them on average.
+        chunks, dimensions = (1, 1, -(-most // 8)), ("block_y", "block_x", "seam")
+        create_array(folder / "seams", (*counts, most), chunks, np.float32, dimensions)
 
 
 def _discard(folder: Path) -> None:
@@ -68,6 +73,8 @@ def save_blocks(store: Store, blocks: list[Block]) -> None:
             files += sums[name].write((block.chain, *tiling.pixels(block.index)), values)
         for name, values in block.hidden.items():
             files += StoredArray(folder / name).write_padded((block.chain, *block.index), values)
+        if (seams := block.seams.ravel()).size:
+            files += StoredArray(folder / "seams").write((*block.index, slice(seams.size)), seams)
     flush(files)
 
 
@@ -103,4 +110,6 @@ def restore_block(store: Store, block: Block, sweeps: int) -> None:
         values[:] = StoredArray(folder / name)[key]
     for name, values in block.hidden.items():
         values[:] = StoredArray(folder / name)[block.chain, *block.index, *map(slice, values.shape)]
+    if block.seams.size:
+        block.seams.flat[:] = StoredArray(folder / "seams")[*block.index, : block.seams.size]
     block.sweeps = sweeps

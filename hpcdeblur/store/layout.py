@@ -6,7 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -114,8 +114,14 @@ class Store:
         write_record(self.root / "reference", {"solved": False})
         create_patches(self.root / "reference" / "scene", tiling, 1, np.float64)
 
-    def commit_reference(self) -> None:
-        write_record(self.root / "reference", {"solved": True})
+    def commit_reference(self, subchains: int) -> None:
+        write_record(self.root / "reference", {"solved": True, "subchains": subchains})
+
+    def chain_target(self) -> Target:
+        """The target with what was learnt in solving for the reference."""
+        return replace(
+            self.target, subchains=read_record(self.root / "reference").get("subchains", 1)
+        )
 
     def consolidate(self) -> None:
         """List the top-level arrays in the root's metadata, where xarray looks first."""

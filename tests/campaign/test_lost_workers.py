@@ -76,8 +76,8 @@ def test_a_worker_logs_a_lost_peer_in_one_line(cause, is_wrapped):
 
 def test_abandoned_sweeps_are_forgotten_and_the_client_stays_connected(client, monkeypatch):
     run = hpcdeblur.sample(DATA, PSF, client=client, samples=1, **OPTIONS)
-    store, gate, advance = Store(run.path), threading.Event(), tasks.advance
-    monkeypatch.setattr(tasks, "advance", lambda *given: gate.wait(120) and advance(*given))
+    store, gate, advance = Store(run.path), threading.Event(), tasks.advance_all
+    monkeypatch.setattr(tasks, "advance_all", lambda *given: gate.wait(120) and advance(*given))
     scheduler, connection = client.cluster.scheduler, client.scheduler_comm
 
     def give_up():

@@ -43,6 +43,7 @@ def slurm_pool(scripts: Scripts, useful_workers: int) -> Iterator[Pool]:
         order |= {
             "processes": cluster.workers_per_job,
             "interface": cluster.interface,
+            "threads": cluster.cores // cluster.workers_per_job,
             "scratch": cluster.local_directory,
             # In one allocation the driver is warned too, and needs them for a last checkpoint.
             "outlasts_sigterm": not has_jobs,
