@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 
 class BlockUpdate(ABC):
-    """A move on one block's window. It keeps no state of its own: that is all in the block."""
+    """A move on one block's window. It keeps no state of its own: that is all in the block.
+
+    Threads may make several moves at once with one patch, so a move must only read it.
+    """
 
     #: What it keeps for each pixel of each patch beside the scene, and what it needs for a moment
     #: for the patch in hand beside the solver's own workspace.
