@@ -1,7 +1,8 @@
 # A small driver job that submits worker jobs, as most clusters allow.
 #
 # The keys are dask-jobqueue's, except for `jobs`, `layout` and `driver`.
-# `hpcdeblur submit ... --dry-run` shows the scripts that they make.
+# `hpcdeblur submit ... --dry-run` shows the scripts that they make, and
+# `hpcdeblur check FILE` tries them with a tiny job.
 
 jobs: 8                # worker jobs at a time; the run begins with the first to start
 cores: 16              # of each job; every core gets a worker

@@ -31,8 +31,9 @@ if TYPE_CHECKING:
     from hpcdeblur.api.calibrate import Calibration, calibrate
     from hpcdeblur.api.psf import PsfEstimate, estimate_psf
     from hpcdeblur.api.restore import Restored, restore
-    from hpcdeblur.api.run import Estimate, Run, open_run
+    from hpcdeblur.api.run import Estimate, Run
     from hpcdeblur.api.sample import resume, sample
+    from hpcdeblur.api.stacked import open_run
     from hpcdeblur.api.tomography import emission_projector, reconstruct
 else:
     # Hidden from type checkers, which would otherwise accept any name.
@@ -45,8 +46,10 @@ else:
                 from hpcdeblur.api import psf as module
             case "Restored" | "restore":
                 from hpcdeblur.api import restore as module
-            case "Estimate" | "Run" | "open_run":
+            case "Estimate" | "Run":
                 from hpcdeblur.api import run as module
+            case "open_run":
+                from hpcdeblur.api import stacked as module
             case "resume" | "sample":
                 from hpcdeblur.api import sample as module
             case "emission_projector" | "reconstruct":

@@ -35,7 +35,9 @@ class Help(NamedTuple):
 class InputOptions:
     """How the image and its PSF are read. They are checked against the files."""
 
-    frame: Annotated[int | None, Help("N", "The frame of a stack, counted from 0.")] = None
+    frame: Annotated[
+        int | Literal["all"] | None, Help("N|all", "The frame of a stack, counted from 0, or all.")
+    ] = None
     channel: Annotated[
         int | str | None, Help("C", "The colour channel: a number from 0, r, g, b or all.")
     ] = None

@@ -80,7 +80,7 @@ class Run:
         ``upper``, ``median``, ``best``, ``residual``, ``noise_map``, ``samples``,
         ``noise_sd``, ``prior_precision``, ``iact_sokal`` and ``iact_wolff``.
         """
-        _check_field(name, level)
+        check_field(name, level)
         values = from_newest(self._store, lambda results: open_field(results, name, level))
         if isinstance(values, Field):
             values.owner = self
@@ -95,11 +95,9 @@ class Run:
         overwrite: bool = False,
     ) -> None:
         """Write a field to a file, in the format that the name's ending picks."""
-        _check_field(field, level)
+        check_field(field, level)
         self._check_outside(io.check_output(output, overwrite))
-        metadata = {} if field in ("psf", *TRACES) else dict(self._store.manifest["image"])
-        if field in IACT_WINDOWS:
-            metadata.pop("unit", None)
+        metadata = self._metadata(field)
 
         def write(results: Results) -> None:
             if field == "samples":
@@ -167,6 +165,12 @@ class Run:
             # A file's name may hold bytes that are not text.
             temporary.write_text(page, encoding="utf-8", errors="replace")
 
+    def _metadata(self, field: str) -> dict[str, Any]:
+        metadata = {} if field in ("psf", *TRACES) else dict(self._store.manifest["image"])
+        if field in IACT_WINDOWS:
+            metadata.pop("unit", None)
+        return metadata
+
     def _whole(self, name: str) -> Array:
         return from_newest(self._store, lambda results: np.asarray(open_field(results, name)))
 
@@ -175,12 +179,7 @@ class Run:
             raise InputError(f"{output} lies inside the run's store. Write it somewhere else.")
 
 
-def open_run(store: FilePath) -> Run:
-    """Open a run's store to read its results."""
-    return Run(store)
-
-
-def _check_field(name: str, level: float) -> None:
+def check_field(name: str, level: float) -> None:
     if name not in FIELDS:
         raise InputError(f"There is no field {name!r}. Choose one of {', '.join(FIELDS)}.")
     check_level(level)

@@ -3,15 +3,23 @@
 import shutil
 import tempfile
 import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from distributed import Client
 
 from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.executor import Executor, choose_executor
 from hpcdeblur.api.run import Run
+from hpcdeblur.api.stack import create_stack, frame_stores, make_frame, one_frame
+from hpcdeblur.api.stacked import open_run
+from hpcdeblur.campaign.frames import FramesFailed, drive_stack
 from hpcdeblur.campaign.lifecycle import drive
-from hpcdeblur.campaign.placement import demand
+from hpcdeblur.campaign.placement import Demand, demand
+from hpcdeblur.campaign.pools import Pool
 from hpcdeblur.campaign.slurm.requeue import own_job
 from hpcdeblur.checks import check_count
 from hpcdeblur.errors import ClusterError, InputError, StoreError
@@ -27,10 +35,11 @@ from hpcdeblur.options import (
 )
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
+from hpcdeblur.store.stack import StackStore, is_stack
 from hpcdeblur.store.status import read_status
 
 #: How long a batch job waits for the `submit` that queued it, or for its own last start, to let go.
-_JOB_PATIENCE = 30
+_JOB_PATIENCE = 600
 
 
 def sample(
@@ -54,7 +63,7 @@ def sample(
     until_rhat: float | None = None,
     block_size: int | None = None,
     overlap: int | None = None,
-    frame: int | None = None,
+    frame: int | Literal["all"] | None = None,
     channel: int | str | None = None,
     mask: Source | None = None,
     noise_map: Source | None = None,
@@ -99,7 +108,8 @@ def sample(
     block_size, overlap
         The side of a block, and the margin that is redrawn with it.
     frame, channel
-        Which image of a stack, and which colour.
+        Which image of a stack, and which colour. With ``frame="all"`` each frame is a run beside
+        ``store``, and the result's fields have the frames as their first axis.
     mask, noise_map, flat, dark
         Images: non-zero where there are no data, each pixel's SD, the open beam, the dark frame.
     saturation, mask_hot
@@ -154,14 +164,27 @@ def resume(
     """Continue an interrupted run, or extend one to a total of ``samples`` draws a chain."""
     check_count(samples=samples)
     executor = choose_executor(ExecutorOptions(workers, cluster, scheduler, client))
-    opened = Store(Path(store).expanduser())
-    most = demand(opened.target.tiling, opened.target.is_gaussian, opened.settings.chains)
-    root = opened.root
-    with writer_lock(root, _JOB_PATIENCE if own_job(root) else 0):
+    return _resume(Path(store).expanduser(), samples, executor)
+
+
+def _resume(root: Path, samples: int | None, executor: Executor) -> Run:
+    work: Callable[[Pool, int], None]
+    if is_stack(root):
+        stack = StackStore(root)
+        work = partial(drive_stack, stack, make_frame)
+        most = Demand(stack.frame_workers * len(stack.frames), stack.manifest["frame_threads"])
+    else:
+        store = Store(root)
+        work = partial(drive, store)
+        most = demand(store.target.tiling, store.target.is_gaussian, store.settings.chains)
+    root = root.absolute()
+    job = own_job(root)
+    with writer_lock(root, _JOB_PATIENCE if job else 0, job):
         target = target_after_checks(root, samples)
-        with executor(root, most) as pool:
-            drive(opened, pool, target)
-    return Run(root)
+        # The status tells of failed frames, and the caller still gets the others.
+        with executor(root, most) as pool, suppress(FramesFailed):
+            work(pool, target)
+    return open_run(root)
 
 
 def target_after_checks(root: Path, samples: int | None) -> int:
@@ -172,22 +195,30 @@ def target_after_checks(root: Path, samples: int | None) -> int:
             f"{root} is queued as job {status['job']}. "
             "Wait for it, or end it with `hpcdeblur stop`."
         )
-    if samples is not None and samples < status["samples_done"]:
+    done = max(run["samples_done"] for run in status["frames"] or [status])
+    if samples is not None and samples < done:
         raise InputError(
-            f"The run has {status['samples_done']} draws already. "
-            "--samples is the new total, and cannot be less."
+            f"The run has {done} draws already. --samples is the new total, and cannot be less."
         )
     return int(samples or status["samples_target"])
 
 
 def _start(image: Source, psf: Source, root: Path, options: RunOptions, executor: Executor) -> Run:
-    plan = plan_run(image, psf, root, options)
+    if frames := frame_stores(image, root, options):
+        first = create_stack(image, psf, root, options, frames)
+        try:
+            return _resume(root, None, executor)
+        except (InputError, ClusterError):
+            if sum(path.exists() for path in frames) == 1 and not first.has_reference():
+                StackStore(root).discard()
+            raise
+    plan = plan_run(image, psf, root, one_frame(options))
     is_gaussian = plan.prior.is_gaussian and not options.model.infer_precisions
     # Workers start while the input is copied.
     with executor(root, demand(plan.tiling, is_gaussian, plan.chains)) as pool:
         store = create_store(plan)
         try:
-            with writer_lock(store.root):
+            with writer_lock(store.root, job=own_job(store.root)):
                 drive(store, pool, plan.samples)
         except (InputError, ClusterError):
             # Nothing was computed, and the mended command should not trip over the store.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.errors import ClusterError
+from hpcdeblur.store.controller import attempts
 from hpcdeblur.store.job import ENDED, Job, look_up
 from hpcdeblur.store.lock import InUse, is_locked, writer_lock
 from hpcdeblur.store.status import (
@@ -30,13 +31,13 @@ def stop(root: Path) -> None:
     if read_status(root)["state"] == "running":
         logger.info("Waiting for the driver to save a checkpoint.")
     while True:
-        while is_locked(root):
-            # Asked again and again, since a driver that is starting discards old requests.
-            request_stop(root)
-            time.sleep(0.2)
-        with suppress(InUse), writer_lock(root):
-            _release(root)
-            return
+        # Asked again and again, since a driver that is starting discards old requests.
+        request_stop(root)
+        if not is_locked(root):
+            with suppress(InUse), writer_lock(root):
+                _release(root)
+                return
+        time.sleep(0.2)
 
 
 def _release(root: Path) -> None:
@@ -48,21 +49,24 @@ def _release(root: Path) -> None:
         update_control(root, state="stopped")
     clear_stop(root)
     if shutil.which("squeue"):
+        marks = [commands.run_mark(root, role) for role in ("driver", "worker", "tidy")]
+        cluster = job.get("cluster") if job else commands.cluster_for()
         with suppress(ClusterError):
-            commands.cancel_marked(commands.run_mark(root), wait=_RELEASE_SECONDS)
+            # A run with no job of its own may have nothing to do with this machine's SLURM.
+            commands.cancel_marked(marks, cluster, _RELEASE_SECONDS, None if job else 5)
 
 
 def _end_job(job: Job, is_due: bool) -> None:
-    seen = look_up(job)
-    if seen is None and is_due:
-        raise ClusterError(
-            f"The run is queued as job {job['id']}, and SLURM does not answer here. "
-            "Stop it from a login node."
-        )
     started = time.monotonic()
-    while seen and seen.state not in ENDED and time.monotonic() < started + _RELEASE_SECONDS:
+    for _ in attempts(_RELEASE_SECONDS):
+        seen = look_up(job, patience=None)
+        if seen is None and is_due:
+            raise ClusterError(
+                f"The run is queued as job {job['id']}, and SLURM does not answer here. "
+                "Stop it from a login node."
+            )
+        if seen is None or seen.state in ENDED:
+            return
         # A job whose driver has just let go is about to end by itself.
         if is_due or seen.state != "RUNNING" or time.monotonic() > started + _EXIT_SECONDS:
-            commands.call("scancel", "--quiet", job["id"])
-        time.sleep(0.5)
-        seen = look_up(job)
+            commands.cancel(job["name"], [job["id"]], job.get("cluster"))

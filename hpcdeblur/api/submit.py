@@ -1,23 +1,27 @@
 """Handing a run to SLURM, with the driver itself as a batch job."""
 
 import shutil
-import time
 from contextlib import suppress
 from pathlib import Path
 
 from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.sample import target_after_checks
+from hpcdeblur.api.stack import create_stack, frame_stores, one_frame
 from hpcdeblur.campaign.pools import check_room
 from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.campaign.slurm.config import Cluster
+from hpcdeblur.campaign.slurm.network import check_host
 from hpcdeblur.campaign.slurm.scripts import Scripts
+from hpcdeblur.campaign.slurm.successor import Successor
 from hpcdeblur.checks import check_count
 from hpcdeblur.errors import ClusterError
 from hpcdeblur.options import RunOptions, Source
+from hpcdeblur.store.controller import attempts
 from hpcdeblur.store.job import Job, look_up
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
 from hpcdeblur.store.records import writing
+from hpcdeblur.store.stack import StackStore, is_stack
 from hpcdeblur.store.status import update_control
 
 _REASON_SECONDS = 15
@@ -31,48 +35,53 @@ def submit_new(
     Returns the job scripts.
     """
     scripts = Scripts(cluster, root.resolve())
-    plan = plan_run(image, psf, root, options)
-    texts = _texts(scripts)
+    frames = frame_stores(image, root, options)
+    # A stack's first frame may be its one bad one, which `create_stack` allows for.
+    plan = None if frames and not dry_run else plan_run(image, psf, root, one_frame(options))
     if not dry_run:
-        _rehearse(texts)
-        store = create_store(plan)
+        vet(scripts)
+        store = create_store(plan) if plan else create_stack(image, psf, root, options, frames)
         try:
             _check_memory(store, cluster)
-            with writer_lock(store.root):
-                _queue(scripts, plan.samples)
+            with writer_lock(root):
+                _queue(scripts, store.settings.samples)
         except BaseException:
-            shutil.rmtree(store.root)
+            for path in root, *frames:
+                shutil.rmtree(path, ignore_errors=True)
             raise
-    return texts
+    return _texts(scripts)
 
 
 def submit_again(root: Path, samples: int | None, cluster: Cluster, dry_run: bool) -> list[str]:
     """Continue a run, or extend it to ``samples`` draws. Returns the job scripts."""
     check_count(samples=samples)
-    store, scripts = Store(root), Scripts(cluster, root.resolve())
-    _check_memory(store, cluster)
-    texts = _texts(scripts)
+    runs = StackStore(root).frames if is_stack(root) else [root]
+    scripts = Scripts(cluster, root.resolve())
+    if begun := next(filter(Path.exists, runs), None):
+        _check_memory(Store(begun), cluster)
     if dry_run:
-        target_after_checks(store.root, samples)
-        return texts
-    _rehearse(texts)
-    with writer_lock(store.root):
-        _queue(scripts, target_after_checks(store.root, samples))
-    return texts
+        target_after_checks(root, samples)
+    else:
+        vet(scripts)
+        with writer_lock(root):
+            _queue(scripts, target_after_checks(root, samples))
+    return _texts(scripts)
+
+
+def vet(scripts: Scripts) -> None:
+    """Raise what can be known to be wrong before anything is queued."""
+    for text in _texts(scripts):
+        commands.rehearse(text)
+    check_host(scripts.cluster)
 
 
 def _texts(scripts: Scripts) -> list[str]:
     if scripts.cluster.layout == "one-allocation":
         return [scripts.driver()]
     # The driver picks the real token when it starts.
-    mark = f"{commands.run_mark(scripts.root)}TOKEN"
+    mark = f"{commands.run_mark(scripts.root, 'worker')}TOKEN"
     order = scripts.key_folder / f".keys{mark}" / "order.json"
     return [scripts.driver(), scripts.worker(scripts.cluster.name + mark, order)]
-
-
-def _rehearse(texts: list[str]) -> None:
-    for text in texts:
-        commands.rehearse(text)
 
 
 def _check_memory(store: Store, cluster: Cluster) -> None:
@@ -82,11 +91,9 @@ def _check_memory(store: Store, cluster: Cluster) -> None:
 
 def _check_startable(job: Job) -> None:
     # At first SLURM gives only this vague reason, for faults that pass and those that do not.
-    deadline = time.monotonic() + _REASON_SECONDS
-    while (seen := look_up(job)) and seen.reason == "PartitionConfig":
-        if time.monotonic() > deadline:
-            return
-        time.sleep(1)
+    for _ in attempts(_REASON_SECONDS):
+        if not (seen := look_up(job)) or seen.reason != "PartitionConfig":
+            break
     if seen:
         commands.check_reason(seen.reason)
 
@@ -95,9 +102,7 @@ def _queue(scripts: Scripts, samples: int) -> None:
     """The caller holds the lock, for which a job that starts at once will wait."""
     with writing(scripts.logs):
         scripts.logs.mkdir(parents=True, exist_ok=True)
-    number = commands.submit(scripts.driver())
-    log = str(scripts.log("driver", number))
-    job = Job(id=number, name=scripts.driver_name, store=str(scripts.root), restarts=0, log=log)
+    job = Successor(scripts.driver(), scripts.cluster.name, scripts.logs).queue(scripts.root)
     try:
         _check_startable(job)
         update_control(
@@ -105,5 +110,5 @@ def _queue(scripts: Scripts, samples: int) -> None:
         )
     except BaseException:
         with suppress(ClusterError):
-            commands.call("scancel", number)
+            commands.cancel(job["name"], [job["id"]], job["cluster"])
         raise

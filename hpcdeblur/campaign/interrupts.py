@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcdeblur.campaign.slurm.requeue import Clock, own_job
+from hpcdeblur.campaign.slurm.requeue import Clock, own_job, requeue
 from hpcdeblur.store.status import clear_stop, stop_is_requested
 
 logger = logging.getLogger(__name__)
@@ -30,7 +30,10 @@ class Interrupts:
     #: How long the last batch of sweeps and the last checkpoint took.
     batch_seconds: float = 0.0
     checkpoint_seconds: float = 0.0
+    #: Tells the drivers of a stack's frames that their pool has failed.
+    is_given_up: bool = False
     _is_late: bool = False
+    _needs_successor: bool = False
 
     @property
     def wants_stop(self) -> bool:
@@ -42,23 +45,28 @@ class Interrupts:
 
     @property
     def wants_requeue(self) -> bool:
-        if self.clock is None or self.received == signal.SIGTERM or stop_is_requested(self.root):
+        if self.clock is None or stop_is_requested(self.root):
             return False
+        if self.received == signal.SIGTERM:
+            return self._needs_successor
         return self._is_late or self.received in _WARNINGS
 
     def abandon_if_asked(self) -> None:
-        if self.wants_stop:
+        if self.is_given_up or self.wants_stop:
             raise Abandoned
 
     def abandon_if_out_of_time(self) -> None:
         self._answer_sigterm()
+        if self.is_given_up:
+            raise Abandoned
         if self.clock is not None and self.clock.has_run_out():
             self._is_late = True
             raise Abandoned
 
     def _answer_sigterm(self) -> None:
-        if self.clock is not None and self.received == signal.SIGTERM:
-            self.clock.requeue_if_preempted()
+        """Some sites cancel what they pre-empt, and SIGKILL may be seconds away."""
+        if self.clock and self.received == signal.SIGTERM and self.clock.was_evicted():
+            self._needs_successor = not requeue(self.clock.job)
 
     def handle(self, number: int, _frame: object) -> None:
         if self.received is not None and number == signal.SIGINT:

@@ -15,6 +15,7 @@ from hpcdeblur.campaign.launcher import head_start, launch
 from hpcdeblur.campaign.placement import place
 from hpcdeblur.campaign.resources import check_memory
 from hpcdeblur.campaign.scheduler import own_scheduler
+from hpcdeblur.campaign.slurm.successor import Successor
 from hpcdeblur.errors import ClusterError
 from hpcdeblur.sampling.target import Target
 
@@ -28,6 +29,8 @@ class Pool:
     #: How many workers there will be once all have come, and the bytes for each, where known.
     promised = 0
     worker_memory: int | None = None
+    #: The job that would carry the run on with a pool like this one.
+    successor: Successor | None = None
 
     def __init__(self, client: Client) -> None:
         self.client = client

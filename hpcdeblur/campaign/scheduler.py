@@ -5,9 +5,13 @@ import socket
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from typing import Any
 
 import dask
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 from dask.utils import key_split
 from distributed import Client, Scheduler, Security, SpecCluster, Worker
 from tornado.ioloop import PeriodicCallback
@@ -34,12 +38,28 @@ def forget_old_keys(node: Scheduler | Worker) -> None:
     node.loop.add_callback(chore.start)
 
 
+def _new_keys() -> Security:
+    """Valid at any date. Dask's own begin now, so a node whose clock lags would reject them."""
+    key, pem = ec.generate_private_key(ec.SECP256R1()), serialization.Encoding.PEM
+    name = x509.Name.from_rfc4514_string("CN=hpcdeblur")
+    dates = datetime(1970, 1, 2, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
+    draft = x509.CertificateBuilder(
+        name, name, key.public_key(), x509.random_serial_number(), *dates
+    )
+    certificate = draft.sign(key, hashes.SHA256()).public_bytes(pem).decode()
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    files = {"tls_ca_file": certificate}
+    for role in "client", "scheduler", "worker":
+        files |= {f"tls_{role}_cert": certificate, f"tls_{role}_key": secret.decode()}
+    return Security(require_encryption=True, **files)
+
+
 @contextmanager
 def own_scheduler(
     host: str = "127.0.0.1", port: int = 0, dashboard_address: str = "127.0.0.1:8787"
 ) -> Iterator[tuple[Client, dict[str, Any]]]:
     """Yields a client, and the part of the workers' order that lets them join."""
-    security = Security.temporary()
+    security = _new_keys()
     options = {"protocol": "tls://", "dashboard": False, "dashboard_address": dashboard_address}
     with ExitStack() as stack:
         # Read anew for each worker that joins, whose last so many messages are then kept.

@@ -20,7 +20,7 @@ from hpcdeblur.cli.report import measure, report
 from hpcdeblur.cli.restore import restore
 from hpcdeblur.cli.sample import resume, run
 from hpcdeblur.cli.status import status
-from hpcdeblur.cli.submit import stop, submit, template
+from hpcdeblur.cli.submit import check, stop, submit, template
 from hpcdeblur.errors import HpcdeblurError
 
 app = typer.Typer(
@@ -31,7 +31,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(demo, simulate, run, resume, submit, status, stop, template),
+    *(demo, simulate, run, resume, submit, status, stop, template, check),
     *(export, measure, report, psf, calibrate, restore),
 ):
     app.command(cls=GroupedCommand)(command)

@@ -4,7 +4,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, BadParameter, Context, Option
 from typer.core import TyperCommand
 
 from hpcdeblur import options
@@ -40,7 +40,7 @@ def keywords(context: Context, **changes: Any) -> dict[str, Any]:
     return {name: value for name, value in context.params.items() if name != "as_json"} | changes
 
 
-def _declared(name: str, text: str | None = None) -> Any:
+def _declared(name: str, text: str | None = None, **changes: Any) -> Any:
     """The flag for an option of `hpcdeblur.options`."""
     [(title, (metavar, usual_text))] = (
         (title, each.type.__metadata__[0])  # type: ignore[union-attr]
@@ -49,7 +49,15 @@ def _declared(name: str, text: str | None = None) -> Any:
         if each.name == name
     )
     panel = None if name in _EVERYDAY else title
-    return Option(flag(name), metavar=metavar, help=text or usual_text, rich_help_panel=panel)
+    given = {"metavar": metavar, "help": text or usual_text, "rich_help_panel": panel}
+    return Option(flag(name), **given | changes)
+
+
+def _frame_or_all(text: str) -> int | str:
+    try:
+        return "all" if text.lower() == "all" else int(text)
+    except ValueError:
+        raise BadParameter(f"{text!r} is neither a whole number nor all.") from None
 
 
 Image = Annotated[
@@ -63,7 +71,10 @@ RunStore = Annotated[Path, Argument(metavar="RUN", help="The run's Zarr store.")
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
-Frame = Annotated[int | None, _declared("frame")]
+Frame = Annotated[
+    int | None, _declared("frame", "The frame of a stack, counted from 0.", metavar="N")
+]
+Frames = Annotated[str | None, _declared("frame", parser=_frame_or_all)]
 Channel = Annotated[str | None, _declared("channel")]
 OneChannel = Annotated[
     str | None, _declared("channel", "The colour channel: a number from 0, r, g or b.")

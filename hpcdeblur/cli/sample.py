@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Context, Exit, Option
 
 import hpcdeblur
 from hpcdeblur.campaign.launcher import head_start
@@ -25,7 +25,7 @@ def run(
     noise_sd: flags.NoiseSd = None,
     prior_precision: flags.PriorPrecision = None,
     infer_precisions: flags.InferPrecisions = False,
-    frame: flags.Frame = None,
+    frame: flags.Frames = None,
     channel: flags.Channel = None,
     mask: flags.Mask = None,
     noise_map: flags.NoiseMap = None,
@@ -47,10 +47,13 @@ def run(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Sample the sharp image, and the uncertainty of each pixel."""
+    states = []
     with nullcontext() if cluster or scheduler else head_start():
         for name, root in channel_runs(image, frame, channel, store):
             keywords = flags.keywords(context, channel=name, store=root)
-            print_status(hpcdeblur.sample(**keywords).status, root)
+            print_status(status := hpcdeblur.sample(**keywords).status, root)
+            states.append(status["state"])
+    raise Exit(int("failed" in states))
 
 
 def resume(
@@ -65,11 +68,12 @@ def resume(
 ) -> None:
     """Continue an interrupted run, or extend a finished one."""
     with nullcontext() if cluster or scheduler else head_start():
-        print_status(hpcdeblur.resume(**flags.keywords(context)).status, store)
+        print_status(status := hpcdeblur.resume(**flags.keywords(context)).status, store)
+    raise Exit(int(status["state"] == "failed"))
 
 
 def channel_runs(
-    image: str, frame: int | None, channel: str | None, store: Path
+    image: str, frame: int | str | None, channel: str | None, store: Path
 ) -> list[tuple[str | None, Path]]:
     """With ``--channel all`` each colour is a run of its own, named after it."""
     if channel is None or channel.lower() != "all":
@@ -77,7 +81,7 @@ def channel_runs(
     from hpcdeblur.io import channel_names
     from hpcdeblur.store.layout import check_free
 
-    names = channel_names(image, frame=frame)
+    names = channel_names(image, frame=frame if isinstance(frame, int) else None)
     runs = [(name, store.with_stem(f"{store.stem}-{name}")) for name in names]
     for _, path in runs:
         check_free(path)

@@ -1,4 +1,4 @@
-"""The ``submit``, ``stop`` and ``template`` commands."""
+"""The ``submit``, ``check``, ``stop`` and ``template`` commands."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
-from hpcdeblur.checks import flag
+from hpcdeblur.checks import check_positive, flag
 from hpcdeblur.cli import flags
 from hpcdeblur.cli.sample import channel_runs
 from hpcdeblur.cli.status import print_status
@@ -43,7 +43,7 @@ def submit(
     noise_sd: flags.NoiseSd = None,
     prior_precision: flags.PriorPrecision = None,
     infer_precisions: flags.InferPrecisions = False,
-    frame: flags.Frame = None,
+    frame: flags.Frames = None,
     channel: flags.Channel = None,
     mask: flags.Mask = None,
     noise_map: flags.NoiseMap = None,
@@ -91,6 +91,26 @@ def submit(
 
 def _pick(group: Any, given: dict[str, Any]) -> Any:
     return group(**{option.name: given[option.name] for option in fields(group)})
+
+
+def check(
+    cluster: Annotated[Path, Argument(metavar="FILE", help="The cluster file.")],
+    folder: Annotated[
+        Path, Option(metavar="DIR", help="The shared folder in which your runs will lie.")
+    ] = Path(),
+    wait: Annotated[
+        float, Option(metavar="SECONDS", help="How long to wait for each of the two trials.")
+    ] = 1800,
+) -> None:
+    """Try a cluster file with a tiny job, and say what is wrong."""
+    from hpcdeblur.api.check import check_cluster
+    from hpcdeblur.campaign.slurm.config import read_cluster
+
+    check_positive(wait=wait)
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. Create it first.")
+    for subject, text in check_cluster(read_cluster(cluster), folder, wait):
+        print(f"{subject}: {text}", flush=True)
 
 
 def stop(store: flags.RunStore) -> None:

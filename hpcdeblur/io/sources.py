@@ -57,7 +57,7 @@ def open_stack(source: Source) -> Stack:
     if isinstance(source, str | os.PathLike):
         label = os.fspath(source)
         with reading(label):
-            path, name = _split_source(label)
+            path, name = split_source(label)
             stack = format_module(_detect_format(path)).read(path, name)
     else:
         label, stack = ARRAY_LABEL, _from_object(source)
@@ -76,7 +76,7 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
-def _split_source(text: str) -> tuple[Path, str | None]:
+def split_source(text: str) -> tuple[Path, str | None]:
     """Split FILE:NAME. Either part may hold colons, so the longest file that exists wins."""
     if not text.strip():
         raise InputError("The file name is empty.")

@@ -1,16 +1,19 @@
 """The batch job that drives a run: its entry in the control record, and what SLURM says of it."""
 
 import os
-import subprocess
 from pathlib import Path
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
+
+from hpcdeblur.errors import ClusterError
+from hpcdeblur.store.controller import call
 
 #: The states of a job that will not run again.
 ENDED = frozenset(
     {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "GONE"}
     | {"NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 )
-_FIELDS = "State", "RestartCnt", "StartTime", "EndTime", "PreemptTime", "Reason", "Name"
+_TIMES = "SubmitTime", "StartTime", "EndTime", "PreemptTime"
+_FIELDS = "JobID", "State", "RestartCnt", *_TIMES, "Reason", "Name"
 
 
 class Job(TypedDict):
@@ -21,44 +24,50 @@ class Job(TypedDict):
     store: str
     restarts: int
     log: str | None
+    #: Where it is not the default one.
+    cluster: NotRequired[str | None]
 
 
 class Sighting(NamedTuple):
+    """A line of the queue."""
+
     state: str
     restarts: int = 0
-    #: In seconds since 1970, or None where SLURM gives no time.
+    #: In seconds on the controller's clock, which is never to be compared with another.
+    submitted: int | None = None
     start: int | None = None
     end: int | None = None
-    is_preempted: bool = False
+    preempted: int | None = None
     reason: str = ""
+    name: str = ""
 
 
-def look_up(job: Job) -> Sighting | None:
-    """None if SLURM cannot be asked from here, or does not answer."""
+def read_queue(
+    cluster: str | None = None, patience: float | None = None, job: str | None = None
+) -> dict[str, Sighting]:
+    """One job, or all of this user's, by id. Those that ended minutes ago are still listed."""
     columns = ",".join(f"{field}:|" for field in _FIELDS)
-    words = ["squeue", "--noheader", "--states=all", f"--jobs={job['id']}", f"--Format={columns}"]
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
+    which = f"--jobs={job}" if job else f"--user={os.getuid()}"
+    words = "squeue", "--noheader", "--all", "--states=all", which, f"--Format={columns}"
+    queue = {}
+    for line in call(*words, cluster=cluster, patience=patience).splitlines():
+        # Other lines name a cluster, or are a site's notices.
+        if line.count("|") >= len(_FIELDS):
+            number, state, restarts, *times, reason, name = line.split("|", len(_FIELDS) - 1)
+            submitted, start, end, preempted = (int(t) if t.isdigit() else None for t in times)
+            queue[number] = Sighting(
+                state, int(restarts), submitted, start, end, preempted, reason, name[:-1]
+            )
+    return queue
+
+
+def look_up(job: Job, patience: float | None = 5) -> Sighting | None:
+    """None if SLURM cannot be asked from here, or does not answer."""
     try:
-        answer = subprocess.run(
-            words,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            errors="replace",
-            env=environment | {"SLURM_TIME_FORMAT": "%s"},
-            timeout=10,
-            start_new_session=True,
-            check=False,
-        )
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    if answer.returncode and "Invalid job id" not in answer.stderr:
-        return None
-    for line in answer.stdout.splitlines():
-        state, restarts, *times, reason, name = line.split("|", len(_FIELDS) - 1)
-        if name == f"{job['name']}|":
-            start, end, preempted = (int(time) if time.isdigit() else None for time in times)
-            return Sighting(state, int(restarts), start, end, bool(preempted), reason)
-    return Sighting("GONE")
+        queue = read_queue(job.get("cluster"), patience, job["id"])
+    except ClusterError as error:
+        return Sighting("GONE") if "Invalid job id" in str(error) else None
+    return next((seen for seen in queue.values() if seen.name == job["name"]), Sighting("GONE"))
 
 
 def last_words(log: Path, lines: int = 3) -> str:

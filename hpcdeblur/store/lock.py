@@ -3,6 +3,10 @@
 A writer leaves a claim, and goes on only if it then finds no other live one. On the writer's own
 machine ``flock`` tells at once whether it lives. Elsewhere ``flock`` may be blind or missing, so
 the writer also touches its claim every few seconds, and a claim that lies still is dead.
+A claim's time may come from any machine's clock, so it is only a hint of how long to watch it.
+
+SLURM starts a job again when it loses touch with its node, where the old driver may live on. The
+new one then tells it to go, and waits until it has.
 """
 
 import json
@@ -19,7 +23,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from hpcdeblur.errors import StoreError
-from hpcdeblur.store.records import writing
+from hpcdeblur.store.job import Job
+from hpcdeblur.store.records import is_there, writing
 
 try:
     import fcntl
@@ -30,8 +35,10 @@ logger = logging.getLogger(__name__)
 
 BEAT_SECONDS = 2.0
 LEASE_SECONDS = 60.0
+#: A claim that seems older than this is watched only briefly.
+_SKEW_SECONDS = 3600.0
 
-_own_claims: set[str] = set()
+_own_claims: dict[str, Path] = {}
 
 
 class InUse(StoreError):
@@ -39,12 +46,12 @@ class InUse(StoreError):
 
 
 @contextmanager
-def writer_lock(root: Path, patience: float = 0.0) -> Iterator[None]:
-    """``patience`` is how many seconds to wait for a live writer to leave."""
+def writer_lock(root: Path, patience: float = 0.0, job: Job | None = None) -> Iterator[None]:
+    """``patience`` is how many seconds to wait for a live writer to leave. ``job`` is our own."""
     deadline = time.monotonic() + patience
     while True:
-        if (rival := _live_rival(root)) is None:
-            with _claim(root) as path:
+        if (rival := _live_rival(root, job)) is None:
+            with _claim(root, job) as path:
                 if _claims(root) == [path]:
                     yield
                     return
@@ -67,14 +74,15 @@ def is_locked(root: Path) -> bool:
     for path in _claims(root):
         lives = _verdict(root, path)
         if lives is None and (beat := _last_beat(path)) is not None:
-            lives = time.time() - beat < LEASE_SECONDS
+            is_fresh = -BEAT_SECONDS < time.time() - beat < LEASE_SECONDS
+            lives = is_fresh or _beats_within(path, 3 * BEAT_SECONDS)
         if lives:
             return True
     return False
 
 
 @contextmanager
-def _claim(root: Path) -> Iterator[Path]:
+def _claim(root: Path, job: Job | None) -> Iterator[Path]:
     path = root.absolute() / "control" / f"writer-{uuid.uuid4().hex}"
     draft, done = path.with_name(f".{path.name}.partial"), threading.Event()
     with writing(path.parent):
@@ -82,6 +90,7 @@ def _claim(root: Path) -> Iterator[Path]:
         file = draft.open("wb", buffering=0)
     try:
         facts = {"host": socket.gethostname(), "process": os.getpid(), "store": _identity(root)}
+        facts["job"] = job
         # Some file systems refuse flock, and some accept it and do nothing.
         with suppress(OSError), draft.open("rb") as probe:
             if fcntl is not None:
@@ -94,12 +103,12 @@ def _claim(root: Path) -> Iterator[Path]:
             if fcntl is None:  # Windows neither renames nor removes a file that is open.
                 file.close()
             draft.rename(path)
-        _own_claims.add(path.name)
+        _own_claims[path.name] = path
         threading.Thread(target=_beat, args=(path, done), daemon=True).start()
         yield path
     finally:
         done.set()
-        _own_claims.discard(path.name)
+        _own_claims.pop(path.name, None)
         for leftover in path, draft:
             with suppress(OSError):
                 leftover.unlink()
@@ -110,13 +119,30 @@ def _beat(path: Path, done: threading.Event) -> None:
     while not done.wait(BEAT_SECONDS):
         with suppress(OSError):
             os.utime(path)
+        if is_there(_notice(path)):
+            logger.error("SLURM has started this job again elsewhere. This driver has stopped.")
+            # At once: the main thread may be waiting on a dead network, and write when it wakes.
+            for leftover in *_own_claims.values(), _notice(path):
+                with suppress(OSError):
+                    leftover.unlink()
+            os._exit(1)
 
 
-def _live_rival(root: Path) -> dict[str, Any] | None:
+def _notice(claim: Path) -> Path:
+    return claim.with_name(f"leave-{claim.name}")
+
+
+def _live_rival(root: Path, job: Job | None) -> dict[str, Any] | None:
     """Removes the claims of the dead on its way."""
     for path in _claims(root):
-        lives = _verdict(root, path)
-        if _is_beating(path) if lives is None else lives:
+        lives, earlier = _verdict(root, path), _read(path).get("job")
+        if job and earlier and earlier["id"] == job["id"] and earlier["restarts"] < job["restarts"]:
+            with writing(path):
+                _notice(path).touch()
+            # A process that is frozen finds the notice when it wakes, so that stays.
+            while lives is not False and _beats_within(path, 5 * BEAT_SECONDS):
+                pass
+        elif _is_beating(path) if lives is None else lives:
             return _read(path)
         with writing(path):
             path.unlink(missing_ok=True)
@@ -144,15 +170,20 @@ def _is_flocked(file: IO[bytes]) -> bool:
 
 
 def _is_beating(path: Path) -> bool:
-    """Clocks differ, so even a claim that looks old is watched for a few beats."""
-    if (first := _last_beat(path)) is None:
+    if (beat := _last_beat(path)) is None:
         return False
-    wait = min(max(LEASE_SECONDS - (time.time() - first), 3 * BEAT_SECONDS), LEASE_SECONDS)
+    wait = 3 * BEAT_SECONDS if time.time() - beat > _SKEW_SECONDS else LEASE_SECONDS
     logger.info("Checking for up to %.0f s whether the last driver still runs.", wait)
-    deadline = time.monotonic() + wait
-    while (latest := _last_beat(path)) == first and time.monotonic() < deadline:
+    return _beats_within(path, wait)
+
+
+def _beats_within(path: Path, seconds: float) -> bool:
+    first, deadline = _last_beat(path), time.monotonic() + seconds
+    while first and (latest := _last_beat(path)) and time.monotonic() < deadline:
+        if latest != first:
+            return True
         time.sleep(BEAT_SECONDS / 10)
-    return latest not in (first, None)
+    return False
 
 
 def _last_beat(path: Path) -> float | None:

@@ -63,6 +63,16 @@ class Settings:
 
 def read_manifest(root: Path) -> dict[str, Any]:
     """The root's attributes: ``format_version``, ``settings``, ``versions`` and ``image``."""
+    manifest = read_root(root)
+    if "frames" in manifest:
+        raise StoreError(
+            f"{root} is a stack of frames. Give the run of one, such as {manifest['frames'][0]}."
+        )
+    return manifest
+
+
+def read_root(root: Path) -> dict[str, Any]:
+    """Those of a run, or of a stack."""
     if not root.exists():
         raise StoreError(f"There is no run at {root}. Check the name.")
     if not ((root / "control").is_dir() or (root / "checkpoints").is_dir()):

@@ -6,6 +6,7 @@ Every small record of a run is the attributes of a Zarr group. Nothing here impo
 
 import json
 import os
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from typing import Any
 from hpcdeblur.errors import StoreError
 
 METADATA = "zarr.json"
+_CACHE_SECONDS = 65
 
 
 class DamagedFile(StoreError):
@@ -49,6 +51,20 @@ def refuse_unless_absent(path: Path, error: OSError) -> None:
         ) from error
 
 
+def is_there(path: Path) -> bool:
+    """NFS remembers "no such file" for up to a minute, but asks the server to list a folder."""
+    deadline = time.monotonic() + _CACHE_SECONDS
+    while not os.path.lexists(path):
+        try:
+            is_listed = is_there(path.parent) and path.name in os.listdir(path.parent)  # noqa: PTH208
+        except OSError:
+            return False
+        if not is_listed or time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True
+
+
 def sync(path: Path) -> None:
     """Force a file, or a folder's list of files, onto the disk."""
     # Windows opens no folder, and syncs only a file that is open for writing.
@@ -78,6 +94,7 @@ def write_metadata(folder: Path, metadata: dict[str, Any]) -> None:
 
 
 def read_metadata(folder: Path) -> dict[str, Any]:
+    is_there(folder.absolute() / METADATA)  # Waits out a stale "no such file".
     try:
         metadata = json.loads((folder / METADATA).read_bytes())
         if metadata["attributes"].pop("checksum") == _checksum(metadata):

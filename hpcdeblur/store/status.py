@@ -6,8 +6,9 @@ from typing import Any
 from hpcdeblur.store.history import committed
 from hpcdeblur.store.job import ENDED, Job, Sighting, last_words, look_up
 from hpcdeblur.store.lock import is_locked
-from hpcdeblur.store.manifest import Settings, read_manifest
-from hpcdeblur.store.records import DamagedFile, read_record, write_record, writing
+from hpcdeblur.store.manifest import Settings, read_root
+from hpcdeblur.store.records import DamagedFile, is_there, read_record, write_record, writing
+from hpcdeblur.store.stack import StackStore
 
 _DIED = "The driver ended without warning. Continue with `hpcdeblur resume`."
 _DAMAGED = "The last checkpoint is damaged. Repair it with `hpcdeblur resume`."
@@ -30,16 +31,17 @@ def samples_target(root: Path) -> int:
     for record in read_control(root), *committed(root):
         if "samples_target" in record:
             return record["samples_target"]
-    return read_manifest(root)["settings"]["samples"]
+    return read_root(root)["settings"]["samples"]
 
 
 def request_stop(root: Path) -> None:
     with writing(_stop_file(root)):
+        _stop_file(root).parent.mkdir(exist_ok=True)
         _stop_file(root).touch()
 
 
 def stop_is_requested(root: Path) -> bool:
-    return _stop_file(root).exists()
+    return is_there(_stop_file(root))
 
 
 def clear_stop(root: Path) -> None:
@@ -49,15 +51,19 @@ def clear_stop(root: Path) -> None:
 
 def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
     """``by_writer`` says that the lock is the caller's own, and so no sign of a driver."""
-    settings = Settings.read(read_manifest(root))
+    manifest = read_root(root)
+    settings = Settings.read(manifest)
     # In this order, a driver that ends meanwhile is not taken for one that died.
     was_live = not by_writer and is_locked(root)
     control, checkpoint = read_control(root), next(iter(committed(root)), {})
     done, target = checkpoint.get("draws", 0), samples_target(root)
     state, error = control.get("state", "stopped"), control.get("error")
     job, waiting_for = driver_job(root, control), None
+    frames = _frames(StackStore(root), control, target) if "frames" in manifest else None
+    if frames:
+        done = min((f["samples_done"] for f in frames if f["state"] != "failed"), default=0)
     if state == "complete":
-        if done < target:
+        if any(f["state"] != "complete" for f in frames) if frames else done < target:
             state, error = "failed", _DAMAGED
     elif not (was_live and state == "running"):
         seen = look_up(job) if job else None
@@ -69,6 +75,12 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         elif by_writer or not (was_live or is_locked(root)):
             state, error = _without_driver(state, error, job, seen)
     is_running = state == "running"
+    if frames:
+        # Each frame has its own.
+        checkpoint = {"noise_sd": None, "prior_precision": None}
+        for frame in frames:
+            if frame["state"] in ("running", "stopped") and frame["state"] != state:
+                frame["state"] = "queued" if state in ("running", "queued") else "stopped"
     return {
         "state": state,
         "error": error if state == "failed" else None,
@@ -89,7 +101,34 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         "log": job and job["log"],
         "waiting_for": control.get("waiting_for") if is_running else waiting_for,
         "diagnostics": checkpoint.get("diagnostics"),
+        "frames": frames,
     }
+
+
+def frame_is_complete(root: Path, samples: int) -> bool:
+    """A frame may have needed fewer draws than it was asked for, to reach its R-hat."""
+    control = read_control(root)
+    if control.get("state") != "complete":
+        return False
+    draws = next(iter(committed(root)), {}).get("draws", 0)
+    asked = max(control.get("samples_asked", 0), draws)
+    return draws >= control["samples_target"] and asked >= samples
+
+
+def _frames(stack: StackStore, control: dict[str, Any], samples: int) -> list[dict[str, Any]]:
+    frames = []
+    for frame, root in enumerate(stack.frames):
+        state, error, draws = "stopped", control.get("failures", {}).get(str(frame)), 0
+        # Most of a long stack's stores may be yet to come, and are not worth a search.
+        if root.exists() or control.get("state") == "complete":
+            draws = stack.draws(frame)
+            if frame_is_complete(root, samples):
+                state, error = "complete", None
+            elif read_control(root).get("state") == "running":
+                state = "running"
+        state = "failed" if error else state
+        frames.append({"store": str(root), "state": state, "samples_done": draws, "error": error})
+    return frames
 
 
 def driver_job(root: Path, control: dict[str, Any]) -> Job | None:
@@ -108,7 +147,8 @@ def _without_driver(
 ) -> tuple[str, str | None]:
     """What the recorded state means, given that nobody holds the lock and no job is due."""
     if state == "running":
-        return "failed", _DIED
+        # SLURM takes minutes to give up a node, and then requeues its job.
+        return ("running", None) if seen and seen.state not in ENDED else ("failed", _DIED)
     if state != "queued":
         return state, error
     if job is None or (seen and seen.state == "CANCELLED"):
@@ -120,4 +160,4 @@ def _without_driver(
 
 
 def _stop_file(root: Path) -> Path:
-    return root / "control" / "stop"
+    return root.absolute() / "control" / "stop"

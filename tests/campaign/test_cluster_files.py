@@ -11,11 +11,11 @@ import pytest
 from chains import small_problem
 from typer.testing import CliRunner
 
-from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.campaign.slurm.config import read_cluster
 from hpcdeblur.campaign.slurm.scripts import Scripts
 from hpcdeblur.cli import app, run, submit
 from hpcdeblur.errors import ClusterError, InputError
+from hpcdeblur.store.controller import environment
 
 REPOSITORY = Path(__file__).parents[2]
 TEMPLATES = sorted((REPOSITORY / "cluster_configs").iterdir())
@@ -171,7 +171,7 @@ def test_without_slurm_nothing_is_made(monkeypatch):
 def test_the_environment_cannot_override_a_script(monkeypatch):
     for name in "SLURM_CONF", "SLURM_MEM_PER_CPU", "SBATCH_PARTITION", "SBATCH_ACCOUNT":
         monkeypatch.setenv(name, "x")
-    passed = {name for name, value in commands.environment("#SBATCH -p a").items() if value == "x"}
+    passed = {name for name, value in environment("#SBATCH -p a").items() if value == "x"}
     assert passed == {"SLURM_CONF", "SBATCH_ACCOUNT"}
 
 

@@ -17,11 +17,13 @@ from hpcdeblur.store import lock
 from hpcdeblur.store.lock import InUse, confirm_lock, is_locked, writer_lock
 from hpcdeblur.store.status import read_status, update_control
 
-HOLDER = """
+DAY = 86400
+JOB = {"id": "7", "restarts": 0}
+HOLDER = f"""
 import pathlib, sys
 from hpcdeblur.store import lock
 lock.BEAT_SECONDS = 0.01
-with lock.writer_lock(pathlib.Path(sys.argv[1])):
+with lock.writer_lock(pathlib.Path(sys.argv[1]), job={JOB}):
     print("held", flush=True)
     sys.stdin.read()
 """
@@ -79,20 +81,38 @@ def test_a_killed_driver_leaves_no_lock(root, holder, place, client):
     holder.wait()
     if place != "same node":
         assert read_status(root)["state"] == "running"
-        age(root, lock.LEASE_SECONDS)
+        age(root, DAY)
     assert read_status(root)["state"] == "failed"
     assert hpcdeblur.resume(root, samples=3, client=client).status["state"] == "complete"
     assert not list(root.glob("control/*writer*"))
 
 
-def test_a_clock_that_is_far_ahead_does_not_evict_a_live_driver(root, holder, monkeypatch):
+@pytest.mark.parametrize("skew", [-DAY, -300, 300, DAY])
+def test_a_wrong_clock_neither_hides_nor_evicts_a_live_driver(root, holder, monkeypatch, skew):
     monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
     now = time.time()
-    # For the lock alone: the shared workers would put off their heartbeats by that hour.
-    ahead = SimpleNamespace(**vars(time) | {"time": lambda: now + 3600})
+    # For the lock alone: the shared workers would put off their heartbeats by as much.
+    ahead = SimpleNamespace(**vars(time) | {"time": lambda: now + skew})
     monkeypatch.setattr(lock, "time", ahead)
+    assert read_status(root)["state"] == "running"
     with pytest.raises(InUse), writer_lock(root):
         pass
+
+
+def test_a_claim_from_the_future_does_not_keep_a_dead_driver_alive(root, monkeypatch):
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
+    (root / "control" / "writer-0").write_text("{}")
+    age(root, -300)
+    assert not is_locked(root)
+
+
+def test_a_driver_leaves_only_for_a_later_start_of_its_own_job(root, holder, monkeypatch):
+    monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
+    for job in JOB, {"id": "8", "restarts": 1}:
+        with pytest.raises(InUse), writer_lock(root, job=job):
+            pass
+    with writer_lock(root, job=JOB | {"restarts": 1}):
+        assert holder.wait(120) == 1
 
 
 def test_a_copy_is_free_and_a_moved_store_is_not(root, holder, place):
@@ -107,7 +127,7 @@ def test_a_copy_is_free_and_a_moved_store_is_not(root, holder, place):
 def test_a_damaged_claim_expires(root, content, monkeypatch):
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.01)
     (root / "control" / "writer-0").write_bytes(content)
-    age(root, lock.LEASE_SECONDS)
+    age(root, DAY)
     with writer_lock(root):
         confirm_lock(root)
     assert not is_locked(root)

@@ -13,7 +13,7 @@ from distributed import Client
 
 from hpcdeblur.campaign.callbacks import Batch, Callback
 from hpcdeblur.campaign.dashboard import page, thumbnails
-from hpcdeblur.store.layout import Store
+from hpcdeblur.store.manifest import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -29,12 +29,12 @@ _TRACES = {
 _PRECISIONS = "noise_sd", "prior_precision"
 
 
-class Feed(Callback):
-    def __init__(self, client: Client, store: Store) -> None:
-        self._client, self._settings, self._saved = client, store.settings, 0
-        self._timings: deque[tuple[int, float]] = deque(maxlen=_POINTS)
-        self._pictured, self._picture_seconds, self._is_watched = -math.inf, 0.0, False
-        node, host, port = client.run_on_scheduler(page.open_page, store.root.name)
+class Page:
+    """The one page of a campaign, which the scheduler serves."""
+
+    def __init__(self, client: Client, title: str) -> None:
+        self._client, self.is_watched = client, False
+        node, host, port = client.run_on_scheduler(page.open_page, title)
         self.link = f"http://{node if host in ('0.0.0.0', '::') else host}:{port}/campaign"
         self.tunnel = None
         logger.info("Dashboard: %s", self.link)
@@ -42,15 +42,22 @@ class Feed(Callback):
             self.tunnel = tunnel_command(node, host, port)
             logger.info("From another machine, first: %s", self.tunnel)
 
-    def announce(self, stage: str) -> None:
-        self._post(stage=stage)
+    def post(self, **news: Any) -> None:
+        self.is_watched = self._client.run_on_scheduler(page.post, news)
+
+
+class Feed(Callback):
+    def __init__(self, to: Page, settings: Settings) -> None:
+        self._page, self.link, self._settings, self._saved = to, to.link, settings, 0
+        self._timings: deque[tuple[int, float]] = deque(maxlen=_POINTS)
+        self._pictured, self._picture_seconds = -math.inf, 0.0
 
     def on_wait(self, is_waiting: bool) -> None:
         if is_waiting:
-            self.announce("Waiting for workers")
+            self._page.post(stage="Waiting for workers")
 
     def on_stage(self, stage: str, step: str) -> None:
-        self.announce(f"{stage}, {step}")
+        self._page.post(stage=f"{stage}, {step}")
 
     def on_checkpoint(self, sweeps: int, draws: int, samples: int) -> None:
         self._saved = draws
@@ -64,7 +71,7 @@ class Feed(Callback):
         for name, title in _TRACES.items():
             if name in traces and (name not in _PRECISIONS or self._settings.infer_precisions):
                 plots[title] = picked + 1, traces[name][:, picked]
-        self._post(
+        self._page.post(
             stage="Sampling" if now.sweeps >= now.burn_in else "Burn-in",
             now=now,
             saved=self._saved,
@@ -72,16 +79,15 @@ class Feed(Callback):
             iterations=float(traces["iterations"][:, -1].mean()),
             plots=plots,
         )
-        pause = 50 * self._picture_seconds if self._is_watched else _UNWATCHED_SECONDS
+        pause = 50 * self._picture_seconds if self._page.is_watched else _UNWATCHED_SECONDS
         if now.draws > 1 and time.monotonic() - self._pictured > pause:
             started = time.monotonic()
             parts = group.on_each("thumbnails", thumbnails.parts)
-            self._post(pictures=thumbnails.assemble(group.target.tiling.blur.data_shape, parts))
+            self._page.post(
+                pictures=thumbnails.assemble(group.target.tiling.blur.data_shape, parts)
+            )
             self._pictured = time.monotonic()
             self._picture_seconds = self._pictured - started
-
-    def _post(self, **news: Any) -> None:
-        self._is_watched = self._client.run_on_scheduler(page.post, news)
 
 
 def tunnel_command(node: str, host: str, port: int) -> str:

@@ -5,6 +5,7 @@ import io
 import math
 import socket
 import time
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cache
@@ -70,14 +71,24 @@ def _render(news: dict[str, Any]) -> str:
             "Solver iterations": f"{news['iterations']:.1f}",
             "Workers": news["workers"],
         }
+    frames = news.get("frames", [])
     return _template().render(
-        run=news["run"].encode(errors="replace").decode(),
+        frames=frames,
+        counts=Counter(frames),
+        failures={n: _text(error) for n, error in sorted(news.get("failures", {}).items())},
+        shown=news.get("shown"),
+        run=_text(news["run"]),
         stage=news["stage"],
         share=share,
         figures=figures,
         plots={title: _plot(*data) for title, data in news.get("plots", {}).items()},
         pictures={title: _picture(title, values) for title, values in pictures.items()},
     )
+
+
+def _text(text: str) -> str:
+    """A file's name may hold bytes that are not text."""
+    return text.encode(errors="replace").decode()
 
 
 def _plot(sweeps: Array, chains: Array) -> dict[str, Any]:

@@ -1,122 +1,113 @@
-"""SLURM's commands, and the environment in which they do what a script says."""
+"""Queueing, finding and cancelling a run's jobs, each of which carries the run's mark."""
 
 import hashlib
 import os
 import re
-import subprocess
-import time
+import secrets
+from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
 
 from hpcdeblur.errors import ClusterError
-from hpcdeblur.store.job import ENDED
+from hpcdeblur.store.controller import Unanswered, attempts, call
+from hpcdeblur.store.job import ENDED, Job, read_queue
 
-#: Set by a job script whose job may be requeued to go on with its run.
-REQUEUE_VARIABLE = "HPCDEBLUR_REQUEUE"
-# These would override a script's directives, filter the queue, or describe the wrong job.
-_MISLEADING = "SLURM_", "SBATCH_", "SRUN_", "SQUEUE_", "SCANCEL_", REQUEUE_VARIABLE
-_NEEDED = "SLURM_CONF", "SLURM_CONF_SERVER"
-# A site's or user's defaults, which stand unless the script has a directive of its own.
-_DEFAULTS = {
-    "SBATCH_ACCOUNT": "-A|--account",
-    "SBATCH_PARTITION": "-p|--partition",
-    "SBATCH_QOS": "-q|--qos",
-    "SBATCH_RESERVATION": "--reservation",
-}
-# Reasons for waiting that time will not mend.
-_HOPELESS = "PartitionTimeLimit", "PartitionNodeLimit", "InvalidQOS", "InvalidAccount", "PerJob"
+# Reasons for waiting that time will not mend. Limits on nodes, accounts and QOS come and go.
+_HOPELESS = re.compile(r"PartitionTimeLimit|BadConstraints|QOSMin|PerJob|PerNode")
 
 
-class Entry(NamedTuple):
-    """A line of the queue."""
-
-    state: str
-    #: When it will be ended, in seconds since 1970.
-    end: int | None
-    reason: str
-    name: str
+def cluster_for(script: str = "") -> str | None:
+    """Where a script is to go, if not to the default cluster. A job's own jobs stay with it."""
+    if named := re.findall(r"^#SBATCH\s(?:.*\s)?(?:-M|--clusters?)[=\s]*([\w.,-]+)", script, re.M):
+        return named[-1]
+    return None if "SLURM_JOB_ID" in os.environ else os.environ.get("SLURM_CLUSTERS")
 
 
-def environment(script: str = "") -> dict[str, str]:
-    kept = [
-        variable
-        for variable, flags in _DEFAULTS.items()
-        if not re.search(rf"^#SBATCH\s+({flags})", script, re.MULTILINE)
-    ]
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_MISLEADING) or name in (*_NEEDED, *kept)
-    }
+def run_mark(root: Path, role: str) -> str:
+    """In the name of each of a run's jobs, so that they can be found after a crash."""
+    return f"-{role}-{hashlib.sha256(os.fsencode(root.resolve())).hexdigest()[:8]}-"
 
 
-def call(*words: str, script: str = "", **variables: str) -> str:
-    """Returns what the command printed. If it fails, the error holds SLURM's own message."""
-    try:
-        answer = subprocess.run(
-            words,
-            input=script,
-            capture_output=True,
-            errors="surrogateescape",
-            env=environment(script) | variables,
-            timeout=45,
-            # Out of the reach of Ctrl-C, which would leave a job that nobody knows of.
-            start_new_session=True,
-            check=False,
-        )
-    except OSError as error:
-        raise ClusterError(
-            f"Cannot run {words[0]}: {error.strerror}. "
-            "Go to a SLURM login node, or leave out --cluster to use this machine."
-        ) from error
-    except subprocess.TimeoutExpired as error:
-        raise ClusterError(f"SLURM did not answer {words[0]}. Try again later.") from error
-    if answer.returncode:
-        raise ClusterError(f"SLURM refused: {' / '.join(answer.stderr.strip().splitlines())}")
-    return answer.stdout
+def new_name(prefix: str, root: Path, role: str) -> str:
+    return prefix + run_mark(root, role) + secrets.token_hex(4)
 
 
-def submit(script: str) -> str:
-    """Returns the job's id."""
-    answer = call("sbatch", "--parsable", script=script)
+def tidy_name(workers: str) -> str:
+    """That of the job which tidies up after the worker jobs of this name."""
+    return "-tidy-".join(workers.rsplit("-worker-", 1))
+
+
+def try_submit(script: str, *options: str) -> tuple[str, str | None]:
+    """Returns the job's id and cluster. After `Unanswered` the job may be queued all the same."""
+    cluster = cluster_for(script)
+    answer = call("sbatch", "--parsable", *options, script=script, cluster=cluster, patience=0)
     # Some sites' sbatch prints a notice too.
-    if found := re.search(r"^(\d+)(;\S+)?$", answer, re.MULTILINE):
-        return found[1]
+    if found := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE):
+        # Asking for the default cluster by name would need SLURM's database.
+        return found[1], cluster and (found[2] or cluster)
     raise ClusterError(f"sbatch gave no job id, but said: {answer.strip()}")
+
+
+def submit(script: str, name: str, root: Path, *options: str) -> Job:
+    """Queue one job, under a name of its own by which it is found if sbatch's answer is lost."""
+    cluster, number, silence = cluster_for(script), None, None
+    for _ in attempts():
+        if silence and _named(name, cluster):
+            break
+        try:
+            number, cluster = try_submit(script, f"--job-name={name}", *options)
+            break
+        except Unanswered as error:
+            silence = error
+    if silence:
+        # A request that was given up may also have been served after the next was sent.
+        found = _named(name, cluster)
+        number = number or next(iter(found), None)
+        if twins := [other for other in found if other != number]:
+            cancel(name, twins, cluster)
+    if number is None:
+        raise Unanswered(str(silence))
+    return Job(id=number, name=name, store=str(root), restarts=0, log=None, cluster=cluster)
+
+
+def _named(name: str, cluster: str | None) -> list[str]:
+    return sorted((n for n, seen in read_queue(cluster).items() if seen.name == name), key=int)
 
 
 def rehearse(script: str) -> None:
     """Raise what SLURM has against a script, without queueing it."""
-    call("sbatch", "--test-only", script=script)
+    call("sbatch", "--test-only", script=script, cluster=cluster_for(script))
 
 
 def check_reason(reason: str) -> None:
     """SLURM accepts some jobs that it will never start, and only the queue says so."""
-    if any(part in reason for part in _HOPELESS):
+    if _HOPELESS.search(reason):
         raise ClusterError(f"SLURM would never start the job: {reason}. Mend the cluster file.")
 
 
-def own_jobs() -> dict[str, Entry]:
-    """This user's jobs by id, with those that ended in the last few minutes."""
-    options = "--noheader", "--all", "--states=all", f"--user={os.getuid()}"
-    lines = call("squeue", *options, "--format=%i|%T|%e|%r|%j", SLURM_TIME_FORMAT="%s")
-    rows = [line.split("|", 4) for line in lines.splitlines() if line.count("|") >= 4]
-    return {
-        job: Entry(state, int(end) if end.isdigit() else None, reason, name)
-        for job, state, end, reason, name in rows
-    }
+def cancel(
+    name: str, numbers: Collection[str], cluster: str | None, patience: float | None = None
+) -> None:
+    """The name guards against another cluster's job of the same id."""
+    try:
+        call("scancel", "--quiet", f"--name={name}", *numbers, cluster=cluster, patience=patience)
+    except Unanswered:
+        raise
+    except ClusterError as error:
+        if not re.search(r"Invalid job id|already complet", str(error)):
+            raise
 
 
-def run_mark(root: Path) -> str:
-    """In the name of each of a run's worker jobs, so that they can be found after a crash."""
-    return f"-worker-{hashlib.sha256(os.fsencode(root.resolve())).hexdigest()[:8]}-"
-
-
-def cancel_marked(mark: str, wait: float = 0.0) -> None:
-    """Cancel this user's jobs whose names hold ``mark``, and wait for them to go."""
-    deadline = time.monotonic() + wait
-    while jobs := [j for j, e in own_jobs().items() if mark in e.name and e.state not in ENDED]:
-        call("scancel", "--quiet", *jobs)
-        if time.monotonic() >= deadline:
+def cancel_marked(
+    marks: Collection[str], cluster: str | None, wait: float = 0.0, patience: float | None = None
+) -> None:
+    """Cancel this user's jobs whose names hold one of ``marks``, and wait for them to go."""
+    for _ in attempts(wait):
+        jobs = {
+            number: seen
+            for number, seen in read_queue(cluster, patience).items()
+            if seen.state not in ENDED and any(mark in seen.name for mark in marks)
+        }
+        if not jobs:
             return
-        time.sleep(0.5)
+        for name in {seen.name for seen in jobs.values() if seen.state != "COMPLETING"}:
+            cancel(name, [n for n, seen in jobs.items() if seen.name == name], cluster)

@@ -13,9 +13,10 @@ from unittest import mock
 from dask.utils import parse_bytes
 
 from hpcdeblur.campaign.launcher import ENVIRONMENT, worker_command
-from hpcdeblur.campaign.slurm.commands import REQUEUE_VARIABLE
+from hpcdeblur.campaign.slurm.commands import tidy_name
 from hpcdeblur.campaign.slurm.config import Cluster
 from hpcdeblur.errors import InputError
+from hpcdeblur.store.controller import REQUEUE_VARIABLE
 
 # On import it would take over Ctrl-C, and off the main thread fail in the attempt.
 with mock.patch.object(signal, "signal"):
@@ -60,6 +61,15 @@ class Scripts:
         return self.logs / f"{role}-{job}.log"
 
     def worker(self, name: str, order: Path) -> str:
+        return self.as_worker(
+            name,
+            f"{shlex.join([*worker_command(self.python), str(order)])} || exit",
+            "# The driver has gone, so the jobs that still wait for it may go too.",
+            f'scancel --user="$(id -u)" --state=PENDING --name={shlex.quote(name)}',
+        )
+
+    def as_worker(self, name: str, *lines: str) -> str:
+        """A job that runs these lines where and as a worker would run."""
         cluster = self.cluster
         # The driver replaces a job that was pre-empted, so SLURM need not.
         own = [self._output("worker"), "--no-requeue"]
@@ -67,33 +77,39 @@ class Scripts:
             self._header(name, [*cluster.job_extra_directives, *own]),
             *cluster.job_script_prologue,
             *(f"export {variable}={value}" for variable, value in ENVIRONMENT.items()),
-            f"{shlex.join([*worker_command(self.python), str(order)])} || exit",
-            "# The driver has gone, so the jobs that still wait for it may go too.",
-            f'scancel --user="$(id -u)" --state=PENDING --name={shlex.quote(name)}',
+            *lines,
         )
 
     def driver(self) -> str:
-        cluster, job = self.cluster, self.cluster.driver
-        extra, prologue = job.job_extra_directives, job.job_script_prologue
-        directives = [
-            *(cluster.job_extra_directives if extra is None else extra),
-            *(self._output("driver"), "--open-mode=append", "--requeue"),
-        ]
-        if cluster.layout == "one-allocation":
-            header = self._allocation_header(directives)
-        else:
-            given = job.model_dump(include={"queue", "account", "walltime"}, exclude_none=True)
-            size = {"cores": job.cores, "memory": job.memory, "job_cpu": None, "job_mem": None}
-            header = self._header(self.driver_name, directives, **given, **size)
+        cluster, prologue = self.cluster, self.cluster.driver.job_script_prologue
+        own = self._output("driver"), "--open-mode=append", "--requeue"
         resume = [self.python, "-P", "-m", "hpcdeblur", "resume", str(self.root)]
         return self._script(
-            header,
+            self._driver_header(self.driver_name, *own),
             *(cluster.job_script_prologue if prologue is None else prologue),
             f"export {REQUEUE_VARIABLE}=1 OMP_NUM_THREADS=1",
             "# The cluster file as it was submitted, so that later edits cannot upset the run.",
             f"exec {shlex.join(resume)} --cluster /dev/stdin <<'END_OF_CLUSTER'",
             f"{cluster.as_yaml()}END_OF_CLUSTER",
         )
+
+    def tidy(self, workers: str, keys: Path) -> str:
+        """A job that tidies up after a driver which could not: its workers' jobs and its keys."""
+        return self._script(
+            self._driver_header(tidy_name(workers), "--output=/dev/null", "--time=2"),
+            shlex.join(["rm", "-rf", "--", str(keys)]),
+            f'scancel --user="$(id -u)" --name={shlex.quote(workers)}',
+        )
+
+    def _driver_header(self, name: str, *own: str) -> str:
+        cluster, job = self.cluster, self.cluster.driver
+        extra = job.job_extra_directives
+        directives = [*(cluster.job_extra_directives if extra is None else extra), *own]
+        if cluster.layout == "one-allocation":
+            return self._allocation_header(directives)
+        given = job.model_dump(include={"queue", "account", "walltime"}, exclude_none=True)
+        size = {"cores": job.cores, "memory": job.memory, "job_cpu": None, "job_mem": None}
+        return self._header(name, directives, **given, **size)
 
     def _allocation_header(self, directives: list[str]) -> str:
         cluster = self.cluster

@@ -119,7 +119,12 @@ def _values(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
     if page.compression == tifffile.COMPRESSION.LERC:
         return lerc.masked_values(path, series)
     if series.nbytes <= SMALL_BYTES:
-        return series.asarray()
+        try:
+            return series.asarray()
+        except (RuntimeError, ValueError):
+            # One page that cannot be decoded must not cost a stack its other frames.
+            if len(series.pages) == 1:
+                raise
     if math.prod(page.chunks) * series.dtype.itemsize > _LARGE_STRIP_BYTES:
         log.info("%s has very large compressed strips. Tiles would need less memory.", path)
         if len(series.pages) == 1:
