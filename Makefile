@@ -18,8 +18,9 @@ test: .venv/.test
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest $(SHORT_SET)
 
+# These mostly wait, so more run at once than there are cores.
 test-slurm: .venv/.test
-	$(BIN)/pytest -n 2 -m slurm tests/slurm
+	$(BIN)/pytest -n 4 --maxschedchunk 1 -m slurm tests/slurm
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

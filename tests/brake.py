@@ -1,7 +1,7 @@
 """Preloaded into workers, so that a test can catch a run at a chosen point on any machine.
 
-While the file ``slow`` lies beside the store, a sweep takes a second more. While ``hold`` does, a
-checkpoint stays half written, and ``holding`` says so.
+While the file ``slow`` lies beside the store, a sweep takes a second more, and after the hundredth
+five. While ``hold`` does, a checkpoint stays half written, and ``holding`` says so.
 """
 
 import time
@@ -15,11 +15,11 @@ def dask_setup(_worker):
 
     next_state, save_blocks = tasks.next_state, checkpoints.save_blocks
 
-    def slow_next_state(target, *arguments):
+    def slow_next_state(target, chain, state, *rest):
         roots = [worker.store.root for worker in tasks._workers.values()]
         if not target.noiseless and any(root.with_name("slow").exists() for root in roots):
-            time.sleep(1)
-        return next_state(target, *arguments)
+            time.sleep(1 if state.sweeps < 100 else 5)
+        return next_state(target, chain, state, *rest)
 
     def held_save(store, blocks):
         hold = store.root.with_name("hold")

@@ -44,7 +44,7 @@ def test_cancelled_workers_are_replaced_and_ctrl_c_releases_them(campaign):
     assert driver.returncode == 130
     assert "Going back to the last checkpoint" in notes
     assert "Traceback" not in notes
-    assert notes.count("Solving for the mean") == 1
+    assert notes.count("Solving for the mean.") == 1
     assert campaign.status["state"] == "stopped"
     assert not worker_jobs("RUNNING,PENDING")
 
