@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcdeblur.model.types import Array
-from hpcdeblur.solvers.cg import Operator, inner
+from hpcdeblur.model.types import Array, Operator
+from hpcdeblur.solvers.cg import inner
 
 
 class Terms(NamedTuple):

@@ -5,6 +5,9 @@ from typing import Any
 
 import numba
 
+#: For a function that only kernels call, and that is cached with them.
+inner_kernel = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile for this processor at the first call, and keep the result on disk if possible."""

@@ -5,29 +5,49 @@ the first. After the transform down the panels, 8 frequencies at a time are sepa
 transposed, transformed along the rows, multiplied and brought back while they are in the cache.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from hpcdeblur.compiled import kernel
+from hpcdeblur.compiled import inner_kernel, kernel
 from hpcdeblur.compiled.lanes import LANES, WIDTH, Integer, Memory, pointer, traced, transposed
 from hpcdeblur.compiled.transform import back, forward, plan
 
+#: The filters in a bank.
+BANDS = 3
+
 
 class PanelFilter:
-    """``response`` is laid out as ``rfft2`` does on the torus, which must be one that it takes."""
+    """One filter, or with ``gains`` the `FilterBank` that they and `BANDS` real responses make.
 
-    def __init__(self, response: Any, torus: tuple[int, int]) -> None:
+    Responses are laid out as ``rfft2`` does on the torus, which must be one that it takes.
+    """
+
+    def __init__(
+        self, responses: Sequence[Any], torus: tuple[int, int], gains: Sequence[Any] = ()
+    ) -> None:
         down, across = plan(torus[0]), plan(torus[1])
         assert down is not None and across is not None
-        self._torus, places = torus, _places(torus[0])
-        parts = 2 if np.iscomplexobj(response) else 1
-        packed = _aligned(len(places) * torus[1] * parts)
-        values = np.ascontiguousarray(response, np.complex64 if parts == 2 else np.float32)
-        values = values.view(np.float32).reshape(*response.shape, parts)
+        assert (len(responses), len(gains)) in ((1, 0), (BANDS, BANDS + 1))
+        self._torus, self._bands, places = torus, len(responses), _places(torus[0])
+        self._width = -(-torus[1] // WIDTH) * WIDTH
+        if np.iscomplexobj(responses[0]):
+            responses = responses[0].real, responses[0].imag
+        packed = _aligned(len(places) * torus[1] * len(responses))
+        # The factor that the transforms leave out. A bank's responses are applied twice.
+        scale = np.float32((2 * torus[0] * torus[1]) ** (-0.5 if gains else -1))
+        values = scale * np.array(responses, np.float32)
         _pack(values, down.frequencies[places[:, 0]], across.frequencies, packed)
-        self._tables = packed, places, *down[:2], *across[:2]
+
+        panels = _aligned(len(gains) * torus[0] * self._width)
+        padded = np.zeros((torus[0], self._width), np.float32)
+        for band, gain in enumerate(gains):
+            padded[: gain.shape[0], : gain.shape[1]] = gain
+            own = panels.reshape(-1, len(gains), torus[0], WIDTH)[:, band]
+            own[:] = padded.reshape(torus[0], -1, WIDTH).swapaxes(0, 1)
+        self._tables = packed, panels, places, *down[:2], *across[:2]
 
     @staticmethod
     def takes(torus: tuple[int, int]) -> bool:
@@ -38,8 +58,8 @@ class PanelFilter:
         rows, columns = (range(n)[part] for n, part in zip(self._torus, keep, strict=True))
         if image.shape[0] > self._torus[0] or image.shape[1] > self._torus[1]:
             raise ValueError("The image is larger than the torus.")
-        width = -(-self._torus[1] // WIDTH) * WIDTH
-        work = _aligned(width * (self._torus[0] + WIDTH))
+        height = self._torus[0]
+        work = _aligned(self._bands * self._width * (height + WIDTH) + WIDTH * height)
         image = np.require(image, np.float32, ["C", "W"])
         out = np.empty((len(rows), len(columns)), np.float32)
         _filter(image, out, rows.start, columns.start, work, *self._tables)
@@ -63,19 +83,19 @@ def _places(length: int) -> Any:
 
 
 @kernel
-def _pack(response: Any, down: Any, across: Any, packed: Any) -> None:
-    """Order the response as `_filter` meets it, with the factors that the transforms leave out."""
-    rows, half, parts = response.shape
-    scale, at = np.float32(0.5 / (rows * len(across))), 0
+def _pack(responses: Any, down: Any, across: Any, packed: Any) -> None:
+    """Order the parts as `_filter` meets them. Two parts are a real and an imaginary one."""
+    (parts, _, half), at = responses.shape, 0
     for batch in range(0, len(down), LANES):
         for column in across:
             for part in range(parts):
-                for row in down[batch : batch + LANES]:
+                for lane in range(LANES):
+                    row = down[batch + lane]
                     if column < half:
-                        packed[at] = scale * response[row, column, part]
+                        packed[at] = responses[part, row, column]
                     else:
-                        value = scale * response[-row, len(across) - column, part]
-                        packed[at] = -value if part else value
+                        value = responses[part, -row, len(across) - column]
+                        packed[at] = -value if parts == 2 and part == 1 else value
                     at += 1
 
 
@@ -102,22 +122,62 @@ def _merge(work: Memory, own: Integer, other: Integer, line: Memory, at: Integer
 
 
 @traced
-def _transpose(line: Memory, squares: Integer) -> None:
-    with squares.count_from(0) as square:
-        places = [(square * LANES + row) * WIDTH for row in range(LANES)]
+def _transpose(line: Memory, start: Integer) -> None:
+    """The two squares that come from one panel."""
+    for square in range(2):
+        places = [start + (square * LANES + row) * WIDTH for row in range(LANES)]
         for at, value in zip(places, transposed([line[at] for at in places]), strict=True):
             line[at] = value
 
 
 @traced
 def _multiply(
-    line: Memory, count: Integer, response: Memory, start: Integer, parts: Integer
+    line: Memory, length: Integer, count: Integer, response: Memory, start: Integer, parts: Integer
 ) -> None:
     with parts.when(1), count.count_from(0) as n:
         line[n * WIDTH] *= response.vector(start + n * LANES)
     with parts.when(2), count.count_from(0) as n:
         value, factor = line[n * WIDTH], response[start + n * WIDTH]
         line[n * WIDTH] = value * factor.real + value.turned(1) * factor.imaginary
+    with parts.when(BANDS), count.count_from(0) as n:
+        factors = {k: response.vector(start + (n * BANDS + k) * LANES) for k in range(BANDS)}
+        first, *rest = (line[length * k + n * WIDTH] * factor for k, factor in factors.items())
+        total = sum(rest, first)
+        for k, factor in factors.items():
+            line[length * k + n * WIDTH] = total * factor
+
+
+@traced
+def _split(
+    plain: Memory, rows: Integer, gains: Memory, at: Integer, work: Memory, start: Integer
+) -> None:
+    """A panel times each of its gains."""
+    with rows.count_from(0) as row:
+        for k in range(BANDS):
+            offset = (rows * k + row) * WIDTH
+            work[start + offset] = plain[row * WIDTH].weighted(gains[at + offset])
+
+
+@traced
+def _join(
+    plain: Memory, rows: Integer, gains: Memory, at: Integer, work: Memory, start: Integer
+) -> None:
+    """The adjoint of that, plus the panel times its last gain. The sum replaces the first band."""
+    with rows.count_from(0) as row:
+        *offsets, last = ((rows * k + row) * WIDTH for k in range(BANDS + 1))
+        terms = (work[start + offset].weighted(gains[at + offset]) for offset in offsets)
+        work[start + row * WIDTH] = sum(terms, plain[row * WIDTH].weighted(gains[at + last]))
+
+
+@inner_kernel
+def _gather(image: Any, number: int, rows: int, target: Any, start: int) -> None:
+    """One panel of the image, padded with zeros."""
+    (height, width), pixels = image.shape, pointer(image)
+    count = min(width - number * WIDTH, WIDTH)
+    for at in range(start + (WIDTH * height if count == WIDTH else 0), start + WIDTH * rows):
+        target[at] = 0
+    for row in range(height):
+        _move(pixels, row * width + number * WIDTH, target, start + WIDTH * row, count)
 
 
 @kernel
@@ -128,47 +188,61 @@ def _filter(
     left: int,
     space: Any,
     packed: Any,
+    gains: Any,
     places: Any,
     down: Any,
     down_roots: Any,
     across: Any,
     across_roots: Any,
 ) -> None:
-    rows, columns = len(down_roots), len(across_roots)
-    panels, panel = -(-columns // WIDTH), WIDTH * rows
-    work, line = pointer(space), pointer(space[panels * panel :])
+    rows, columns, zero = len(down_roots), len(across_roots), np.intp(0)
+    panels, panel, bands = -(-columns // WIDTH), WIDTH * rows, BANDS if len(gains) else 1
+    # A panel's bands lie side by side. After them come one plain panel, and each band's lines.
+    step, length = bands * panel, panels * WIDTH * WIDTH
+    work, plain = pointer(space), pointer(space[panels * step :])
+    line = pointer(space[panels * step + panel :])
 
-    (height, width), pixels = image.shape, pointer(image)
     for number in range(panels):
-        start, count = number * panel, min(width - number * WIDTH, WIDTH)
-        for at in range(start + (WIDTH * height if count == WIDTH else 0), start + panel):
-            work[at] = 0
-        for row in range(height):
-            _move(pixels, row * width + number * WIDTH, work, start + WIDTH * row, count)
-        forward(work, start, down, down_roots)
+        if bands == 1:
+            _gather(image, number, rows, work, number * step)
+        else:
+            _gather(image, number, rows, plain, zero)
+            _split(plain, rows, pointer(gains), number * (step + panel), work, number * step)
+        for band in range(bands):
+            forward(work, number * step + band * panel, down, down_roots)
 
     parts = len(packed) // (len(places) * columns)
     for batch in range(0, len(places), LANES):
-        for number in range(panels):
-            for lane in range(LANES):
-                own, other = places[batch + lane, 0], places[batch + lane, 1]
-                start, at = number * panel, WIDTH * (number * WIDTH + lane)
-                _separate(work, start + WIDTH * own, start + WIDTH * other, line, at)
-        _transpose(line, 2 * panels)
-        forward(line, np.intp(0), across, across_roots)
-        _multiply(line, columns, pointer(packed), batch * columns * parts, parts)
-        back(line, np.intp(0), across, across_roots)
-        _transpose(line, 2 * panels)
-        for number in range(panels):
-            for lane in range(LANES):
-                own, other = places[batch + lane, 0], places[batch + lane, 1]
-                start, at = number * panel, WIDTH * (number * WIDTH + lane)
-                _merge(work, start + WIDTH * own, start + WIDTH * other, line, at)
+        for band in range(bands):
+            for number in range(panels):
+                start, at = number * step + band * panel, band * length + number * WIDTH * WIDTH
+                for lane in range(LANES):
+                    own, other = places[batch + lane, 0], places[batch + lane, 1]
+                    _separate(
+                        work, start + WIDTH * own, start + WIDTH * other, line, at + WIDTH * lane
+                    )
+                _transpose(line, at)
+            forward(line, band * length, across, across_roots)
+        _multiply(line, length, columns, pointer(packed), batch * columns * parts, parts)
+        for band in range(bands):
+            back(line, band * length, across, across_roots)
+            for number in range(panels):
+                start, at = number * step + band * panel, band * length + number * WIDTH * WIDTH
+                _transpose(line, at)
+                for lane in range(LANES):
+                    own, other = places[batch + lane, 0], places[batch + lane, 1]
+                    _merge(
+                        work, start + WIDTH * own, start + WIDTH * other, line, at + WIDTH * lane
+                    )
 
     (height, width), pixels = out.shape, pointer(out)
     for number in range(left // WIDTH, -(-(left + width) // WIDTH)):
-        start, column = number * panel, number * WIDTH - left
-        back(work, start, down, down_roots)
+        start, column = number * step, number * WIDTH - left
+        for band in range(bands):
+            back(work, start + band * panel, down, down_roots)
+        if bands > 1:
+            _gather(image, number, rows, plain, zero)
+            _join(plain, rows, pointer(gains), number * (step + panel), work, start)
         low, high = max(-column, 0), min(width - column, WIDTH)
         for row in range(height):
             at = start + WIDTH * (top + row) + low

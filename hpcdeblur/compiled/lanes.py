@@ -74,6 +74,10 @@ class Lanes:
         factor = ir.Constant(_VECTOR, [factor] * LANES) if isinstance(factor, float) else factor
         return self._each(self.builder.fmul, factor, factor)
 
+    def weighted(self, weights: "Lanes") -> "Lanes":
+        """Float by float, for real numbers that merely lie where complex ones would."""
+        return self._each(self.builder.fmul, weights.real, weights.imaginary)
+
     def conjugate(self) -> "Lanes":
         return Lanes(self.builder, self.real, self.builder.fneg(self.imaginary))
 

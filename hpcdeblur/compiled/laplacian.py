@@ -8,12 +8,15 @@ from hpcdeblur.compiled import kernel
 
 
 @kernel
-def add_laplacian(scene: Any, down: Any, across: Any, factor: Any, out: Any) -> None:
-    """Add ``factor · Dᵀ W D x`` for the increments inside the scene. None weighs 1."""
+def add_laplacian(scene: Any, down: Any, across: Any, own: Any, factor: Any, out: Any) -> None:
+    """Add ``factor · (Dᵀ W D + own) x``. None stands for weights of 1, or for no ``own``."""
     rows, columns = scene.shape
     above, sideways = np.zeros(columns, np.float32), np.zeros(columns + 1, np.float32)
     for i in range(rows):
         line, target = scene[i], out[i]
+        if own is not None:
+            for j in range(columns):
+                above[j] += own[i, j] * line[j]
         for j in range(columns - 1):
             sideways[j + 1] = line[j + 1] - line[j]
             if across is not None:

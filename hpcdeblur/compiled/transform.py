@@ -8,12 +8,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
+from hpcdeblur.compiled import inner_kernel
 from hpcdeblur.compiled.lanes import WIDTH, Integer, Lanes, Memory, pointer, traced
 
 #: A length must be a product of these.
-RADICES = 4, 2, 3, 5, 7, 11
+RADICES = 8, 9, 6, 4, 2, 3, 5, 7
 
 
 class Plan(NamedTuple):
@@ -43,9 +43,12 @@ def _dft(points: list[Lanes], sign: int) -> list[Lanes]:
     count = len(points)
     if count == 2:
         return [points[0] + points[1], points[0] - points[1]]
-    if count == 4:
-        (a, b), (c, d) = _dft(points[::2], sign), _dft(points[1::2], sign)
-        return [a + c, b + d.turned(sign), a - c, b - d.turned(sign)]
+    if factor := next((n for n in (2, 3) if count > n and count % n == 0), 0):
+        parts, result = [_dft(points[n::factor], sign) for n in range(factor)], list(points)
+        for k, column in enumerate(zip(*parts, strict=True)):
+            rotated = [_rotated(value, n * k / count, sign) for n, value in enumerate(column)]
+            result[k :: count // factor] = _dft(rotated, sign)
+        return result
     # Opposite points share their cosines and sines, which halves the plain sum.
     half, angle = range(1, count // 2 + 1), 2 * math.pi / count
     sums = {n: points[n] + points[-n] for n in half}
@@ -57,6 +60,13 @@ def _dft(points: list[Lanes], sign: int) -> list[Lanes]:
         odd = sum(rest, first).turned(sign)
         result[k], result[-k] = even + odd, even - odd
     return result
+
+
+def _rotated(value: Lanes, turns: float, sign: int) -> Lanes:
+    if turns in (0, 0.25):
+        return value.turned(sign) if turns else value
+    angle = 2 * math.pi * turns
+    return value * math.cos(angle) + value.turned(sign) * math.sin(angle)
 
 
 def _butterfly(
@@ -89,7 +99,7 @@ def _transform(sign: int) -> Any:
                     later = [at + index * WIDTH for at in places]
                     _butterfly(data, later, sign, roots, index * blocks)
 
-    @njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    @inner_kernel
     def transform(data: Any, start: int, radices: Any, roots: Any) -> None:
         """Transform the lines from ``start`` on, unscaled."""
         done = 1

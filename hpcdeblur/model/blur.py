@@ -1,14 +1,15 @@
 """Convolution with the PSF under each boundary rule."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpcdeblur.model.boundary import EXTENDED, Boundary, Margins
 from hpcdeblur.model.fourier import fast_shape
 from hpcdeblur.model.kernel import Kernel, convolution
-from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.model.regions import extent, whole
+from hpcdeblur.model.types import Array, Operator, Region, Shape
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,23 @@ class Blur:
         torus = fast_shape(self._extended_shape)
         spread = convolution(self.kernel.flipped, torus, image.dtype, (0, 0))
         return self.boundary.fold(spread(image, whole(self._extended_shape)), self.margins)
+
+    def on_window(self, window: Region, dtype: np.dtype) -> tuple[Operator, Operator]:
+        """`forward` and `adjoint` for a scene that is given on a window, and zero elsewhere."""
+        if extent(window) == self.shape:
+            return self.forward, self.adjoint
+        assert self.boundary.is_open
+        # On this smaller torus, whatever wraps around still misses the data.
+        rows, columns = (
+            max(part.stop, n - part.start, m)
+            for part, n, m in zip(window, self.shape, self.data_shape, strict=True)
+        )
+        torus, (top, left) = fast_shape((rows, columns)), (part.start for part in window)
+        origin = self._last[0] - top, self._last[1] - left
+        forward = convolution(self.kernel, torus, dtype, origin)
+        adjoint = convolution(self.kernel.flipped, torus, dtype, (top, left))
+        data, own = whole(self.data_shape), whole(extent(window))
+        return partial(forward, keep=data), partial(adjoint, keep=own)
 
     @property
     def _last(self) -> Shape:

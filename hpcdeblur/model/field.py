@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.normals import normal
+from hpcdeblur.model.regions import enlarge, extent
 from hpcdeblur.model.types import Array, Region, Shape
 
 
@@ -37,9 +38,20 @@ class Field:
         return total if self.pixel_weights is None else total + self.pixel_weights
 
     def add_product(self, scene: Array, factor: float, out: Array) -> Array:
-        if self.pixel_weights is not None:
-            out += factor * (self.pixel_weights * scene)
-        return self.laplacian.add_product(scene, factor, out)
+        return self.laplacian.add_product(scene, factor, out, self.pixel_weights)
+
+    def inside(self, window: Region, shape: Shape) -> "Field":
+        """The same precision on a window, when the rest of the scene is held at zero."""
+        if extent(window) == shape:
+            return self
+        assert self.laplacian.weights is not None
+        parts = (values[enlarge(window, shape, values.shape)] for values in self.laplacian.weights)
+        inner = Laplacian(weights=[np.ascontiguousarray(part) for part in parts])
+        # A product with a constant leaves only the increments that cross the window's border.
+        ones = np.zeros(shape, np.float32)
+        ones[window] = 1
+        own = self.add_product(ones, 1.0, np.zeros_like(ones))[window]
+        return Field(inner, pixel_weights=np.ascontiguousarray(own))
 
     def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:
         increments = self.laplacian.increments(scene)

@@ -1,7 +1,7 @@
 """Filters and responses in the Fourier domain."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,11 +12,14 @@ from hpcdeblur.model.types import LEAST_COMPILED, Array, Region, Shape
 
 
 def fast_shape(shape: Shape) -> Shape:
-    """The smallest shape at least this large on which FFTs are quick.
+    """The smallest shape at least this large on which FFTs are quick."""
+    return _fast_length(shape[0]), _fast_length(shape[1])
 
-    The first axis has a complex transform, which has more quick lengths than a real one.
-    """
-    return fft.next_fast_len(shape[0]), fft.next_fast_len(shape[1], real=True)
+
+def _fast_length(length: int) -> int:
+    while (length := fft.next_fast_len(length)) % 11 == 0 or length % 49 == 0:
+        length += 1
+    return length
 
 
 def to_spectrum(image: Array, shape: Shape) -> Array:
@@ -38,15 +41,52 @@ class Filter:
     def __init__(self, response: Array, torus: Shape) -> None:
         self.torus, self.nbytes = torus, response.nbytes
         self._apply: Callable[[Array, Region], Array] = partial(_by_scipy, response, torus)
-        if response.real.dtype == np.float32 and math.prod(torus) >= LEAST_COMPILED:
-            from hpcdeblur.compiled.filter import PanelFilter
-
-            if PanelFilter.takes(torus):
-                self._apply = PanelFilter(response, torus)
+        if compiled := _compiled([response], torus):
+            self._apply = compiled
 
     def __call__(self, image: Array, keep: Region | None = None) -> Array:
         """Pad with zeros, filter, and return the part ``keep``: by default, the image's own."""
         return self._apply(image, keep or whole(image.shape))
+
+
+class FilterBank:
+    """``B Bᵀ + diagonal``, for a filter ``B = Σ gain · response`` that varies from place to place.
+
+    The gains are images, and the responses are real.
+    """
+
+    def __init__(
+        self, responses: Sequence[Array], torus: Shape, gains: Sequence[Array], diagonal: Array
+    ) -> None:
+        compiled = _compiled(responses, torus, [*gains, diagonal])
+        self._apply = compiled or partial(_bank_by_scipy, responses, torus, gains, diagonal)
+
+    def __call__(self, image: Array) -> Array:
+        return self._apply(image, whole(image.shape))
+
+
+def _compiled(
+    responses: Sequence[Array], torus: Shape, gains: Sequence[Array] = ()
+) -> Callable[[Array, Region], Array] | None:
+    if responses[0].real.dtype != np.float32 or math.prod(torus) < LEAST_COMPILED:
+        return None
+    from hpcdeblur.compiled.filter import PanelFilter
+
+    return PanelFilter(responses, torus, gains) if PanelFilter.takes(torus) else None
+
+
+def _bank_by_scipy(
+    responses: Sequence[Array],
+    torus: Shape,
+    gains: Sequence[Array],
+    diagonal: Array,
+    image: Array,
+    keep: Region,
+) -> Array:
+    bands = list(zip(gains, responses, strict=True))
+    total = sum(response * to_spectrum(gain * image, torus) for gain, response in bands)
+    parts = (gain * fft.irfft2(response * total, torus)[keep] for gain, response in bands)
+    return sum(parts, diagonal * image)
 
 
 def _by_scipy(response: Array, torus: Shape, image: Array, keep: Region) -> Array:

@@ -73,17 +73,23 @@ class Laplacian:
                 values *= self.weights[direction]
         return self.add_adjoint(increments, out)
 
-    def add_product(self, scene: Array, factor: float, out: Array) -> Array:
+    def add_product(
+        self, scene: Array, factor: float, out: Array, pixel_weights: Array | None = None
+    ) -> Array:
+        """``pixel_weights`` are added to the diagonal."""
         is_plain = len(self.steps) == 2 and not (self.boundary.wraps or self.boundary.is_dark)
         if not (is_plain and scene.dtype == np.float32 and scene.size >= LEAST_COMPILED):
+            if pixel_weights is not None:
+                out += factor * (pixel_weights * scene)
             return self.add_weighted(self.increments(scene), factor, out)
         from hpcdeblur.compiled.laplacian import add_laplacian
 
         down, across = self.weights or (None, None)
         # The kernel checks no bounds.
         assert out.shape == scene.shape
+        assert pixel_weights is None or pixel_weights.shape == scene.shape
         assert self.weights is None or [w.shape for w in self.weights] == self.shapes(scene.shape)
-        add_laplacian(scene, down, across, np.float32(factor), out)
+        add_laplacian(scene, down, across, pixel_weights, np.float32(factor), out)
         return out
 
     def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:

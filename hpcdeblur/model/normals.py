@@ -1,8 +1,10 @@
 """Single-precision normal numbers, quickly."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.types import LEAST_COMPILED, Array
 
 # Small enough for the temporaries to stay in the cache.
 _BATCH = 16384
@@ -15,22 +17,20 @@ def normal(rng: np.random.Generator, shape: tuple[int, ...], sd: float = 1.0) ->
     """
     count = int(np.prod(shape))
     result = np.empty(count + count % 2, np.float32)
+    transform: Callable[..., None] = _box_muller
+    if count >= LEAST_COMPILED:
+        from hpcdeblur.compiled.normals import box_muller as transform
     for start in range(0, len(result), 2 * _BATCH):
-        pairs = result[start : start + 2 * _BATCH].reshape(2, -1)
-        bits = rng.bit_generator.random_raw(pairs.shape[1]).view(np.int32)
-        radius, angle = bits.astype(np.float32).reshape(2, -1)
-        radius += 0.5
-        np.abs(radius, out=radius)
-        radius *= 2.0**-31
-        np.log(radius, out=radius)
-        radius *= -2
-        np.sqrt(radius, out=radius)
-        radius *= sd
-        angle *= np.pi * 2.0**-31
-        np.cos(angle, out=pairs[0])
-        np.sin(angle, out=pairs[1])
-        pairs *= radius
+        part = result[start : start + 2 * _BATCH]
+        transform(rng.bit_generator.random_raw(len(part) // 2).view(np.int32), np.float32(sd), part)
     return result[:count].reshape(shape)
+
+
+def _box_muller(bits: Array, sd: float, out: Array) -> None:
+    radius, angle = bits.astype(np.float32).reshape(2, -1)
+    radius = sd * np.sqrt(-2 * np.log(np.abs(radius + 0.5) * 2.0**-31))
+    angle *= np.pi * 2.0**-31
+    np.multiply([np.cos(angle), np.sin(angle)], radius, out=out.reshape(2, -1))
 
 
 def weighted_normal(

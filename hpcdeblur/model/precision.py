@@ -77,8 +77,12 @@ class PrecisionOperator(Generic[_Prior]):
 
     def pull_back(self, image: Array) -> Array:
         """``λ Aᵀ W image``. Overwrites the image."""
+        return self.blur.adjoint(self.weigh(image))
+
+    def weigh(self, image: Array) -> Array:
+        """Multiply by ``λ W`` in place."""
         if self.noise_precision != 1:
             image *= self.noise_precision
         if self.data_weights is not None:
             image *= self.data_weights
-        return self.blur.adjoint(image)
+        return image

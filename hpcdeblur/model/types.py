@@ -1,14 +1,15 @@
 """Names that every layer shares."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 #: On fewer pixels than this, a compiled kernel would not repay the time that it takes to load.
-LEAST_COMPILED = 128**2
+LEAST_COMPILED = 64**2
 
 Array = NDArray[Any]
+Operator = Callable[[Array], Array]
 Shape = tuple[int, int]
 Region = tuple[slice, slice]
 

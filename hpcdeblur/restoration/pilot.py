@@ -16,6 +16,7 @@ from hpcdeblur.model.field import Field
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Problem
+from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.problem import Progress
 from hpcdeblur.restoration.sky import Floor, saturated_cores
@@ -75,8 +76,8 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
     scene, floor = problem.blur.extend(problem.data), None
     if sky is None:
         shapes = Laplacian().shapes(scene.shape)
-        smooth = Laplacian(weights=[np.full(shape, contrast**-2, np.float32) for shape in shapes])
-        scene = _descend(problem, scene, Field(smooth), steps=300, tolerance=0.02)
+        even = Laplacian(weights=[np.full(shape, contrast**-2, np.float32) for shape in shapes])
+        scene = _descend(problem, scene, Field(even), steps=300, tolerance=0.02)
     else:
         floor = Floor.beneath(scene, noise_sd, sky - problem.offset / problem.noise_sd)
         scale, is_outside = floor.noise_sd, np.ones(scene.shape, bool)
@@ -136,7 +137,7 @@ def _flatness(scene: Array, flat_slope: Array) -> Array:
     """From 0 in texture to 1 where the scene is flat but for a few edges."""
     down, across = (ndimage.correlate1d(scene, [-0.5, 0, 0.5], axis) for axis in (0, 1))
     is_flat = 1 / (1 + (np.square(down) + np.square(across)) / np.square(flat_slope))
-    return np.square(np.square(ndimage.gaussian_filter(is_flat, _FLAT_WINDOW, truncate=2.5)))
+    return np.square(np.square(smooth(is_flat, _FLAT_WINDOW, truncate=2.5)))
 
 
 def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -> Field:
@@ -147,7 +148,7 @@ def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -
         return 1 / (width * (at_increments(jump, values) + np.abs(values)))
 
     def average(values: Array) -> Array:
-        return ndimage.gaussian_filter(values, _SLOPE_WINDOW, truncate=2.5)
+        return smooth(values, _SLOPE_WINDOW, truncate=2.5)
 
     weights, slopes = [], []
     # Only the number of these weights matters: it sets the directions.

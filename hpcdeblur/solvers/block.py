@@ -8,15 +8,14 @@ import numpy as np
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
-from hpcdeblur.model.types import Array, Region
+from hpcdeblur.model.types import Array, Operator, Region
 from hpcdeblur.solvers.boundary_factors import Span
-from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients, inner
+from hpcdeblur.solvers.cg import SolveInfo, conjugate_gradients, inner
 from hpcdeblur.solvers.coarse_grid import coarse_correction
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 from hpcdeblur.solvers.stencil import Stencil
 from hpcdeblur.solvers.window import WindowSolver
 
-_MAX_ITERATIONS = 3000
 _MAX_PASSES = 4
 _RATIO_GRID = 0.1
 
@@ -144,14 +143,7 @@ def _iterate(
     apply: Operator, rhs: Array, precondition: Operator, goal: float, relative: float
 ) -> tuple[Array, SolveInfo]:
     # Its estimate lags behind the slowest modes, so aim lower.
-    return conjugate_gradients(
-        apply,
-        rhs,
-        precondition,
-        absolute=goal / 2,
-        relative=relative,
-        max_iterations=_MAX_ITERATIONS,
-    )
+    return conjugate_gradients(apply, rhs, precondition, absolute=goal / 2, relative=relative)
 
 
 def _caution(

@@ -1,13 +1,13 @@
 """Preconditioned conjugate gradients on images."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.types import Array, Operator
 
-Operator = Callable[[Array], Array]
+MAX_ITERATIONS = 3000
 
 
 class SolveInfo(NamedTuple):
@@ -30,7 +30,7 @@ def conjugate_gradients(
     *,
     absolute: float = 0.0,
     relative: float = 0.0,
-    max_iterations: int = 2000,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> tuple[Array, SolveInfo]:
     """Solve ``H x = rhs`` from zero, for a symmetric positive definite ``H``.
 
@@ -38,8 +38,10 @@ def conjugate_gradients(
     ``H`` is ill conditioned. This one stops when ``√(rᵀ M⁻¹ r)``, its estimate of the error's
     norm ``√(eᵀ H e)``, falls to ``absolute``, or to ``relative`` times its first value.
     """
-    solution, residual = np.zeros_like(rhs), rhs.copy()
-    direction = np.array(precondition(residual))
+    solution, residual = np.zeros(rhs.shape, rhs.dtype), np.array(rhs, order="C")
+    direction = np.array(precondition(residual), rhs.dtype, order="C")
+    # It adds a multiple in place, where NumPy would make a temporary.
+    add = linalg.get_blas_funcs("axpy", (rhs,))
     energy = inner(residual, direction)
     goal = max(absolute**2, relative**2 * energy)
     for iteration in range(max_iterations):
@@ -50,8 +52,8 @@ def conjugate_gradients(
         if not curvature > 0:
             return solution, SolveInfo(iteration, False)
         step = energy / curvature
-        solution += step * direction
-        residual -= step * image
+        add(direction.ravel(), solution.ravel(), a=step)
+        add(image.ravel(), residual.ravel(), a=-step)
         smoothed = precondition(residual)
         energy, previous = inner(residual, smoothed), energy
         direction *= energy / previous

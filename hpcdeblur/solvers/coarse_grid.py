@@ -12,8 +12,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.types import Array, Region
-from hpcdeblur.solvers.cg import Operator
+from hpcdeblur.model.types import Array, Operator, Region
 
 _MAX_NODES = 60_000
 _MAX_ENTRIES = 3_000_000

@@ -1,4 +1,4 @@
-"""A preconditioner for a `Field`, whose weights and whose data's weights may both span decades.
+"""A preconditioner for a `Field` with a term on the pixels, whose weights may span decades.
 
 It adds three kinds of approximate inverse. The first is circulant, and is scaled on both sides for
 the local noise and stiffness. Where the prior's weights span a wide range there are two of these,
@@ -17,8 +17,8 @@ from hpcdeblur.model import fourier
 from hpcdeblur.model.field import Field
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.precision import PrecisionOperator
-from hpcdeblur.model.types import Array, Region
-from hpcdeblur.solvers.cg import Operator
+from hpcdeblur.model.regions import extent
+from hpcdeblur.model.types import Array, Operator, Region
 from hpcdeblur.solvers.spectral import spectrum
 
 # Where two terms are right they count twice, so the diagonal is damped.
@@ -32,18 +32,17 @@ _ANCHOR = 0.18
 _TINY = 1e-12
 
 
-def scaled_preconditioner(
-    operator: PrecisionOperator[Field], window: Region, dtype: np.dtype
-) -> Operator:
-    """A symmetric positive definite approximation of ``H⁻¹``, for use on the window."""
-    blur, field, factor = operator.blur, operator.prior, operator.prior_precision
+def scaled_preconditioner(operator: PrecisionOperator[Field], window: Region) -> Operator:
+    """A symmetric positive definite approximation of ``H⁻¹`` on the window, in float32."""
+    blur, field, factor, dtype = operator.blur, operator.prior, operator.prior_precision, np.float32
     power = float(np.square(blur.kernel.values).sum())
     seen, noise = _data_precision(operator, power)
     links = factor * field.laplacian.diagonal(blur.shape)
-    pixels = 0.0 if field.pixel_weights is None else factor * field.pixel_weights
+    assert field.pixel_weights is not None
+    pixels = factor * field.pixel_weights
     diagonal = np.maximum(seen + links + pixels, _TINY * noise)
 
-    torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(blur.shape)
+    torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(extent(window))
     basis, terms = spectrum(blur.kernel, torus, True), []
     for share, smooth, white in _levels(links / (4 * noise), pixels / noise, power):
         squares = share * np.minimum(_MOST_GAIN / noise, (power + white + 4 * smooth) / diagonal)
@@ -53,9 +52,10 @@ def scaled_preconditioner(
     if (unseen * links / held)[window].max() > 0.5:
         terms.append((8 * unseen / held, basis.roughness + _ANCHOR))
     filters = [
-        (np.sqrt(a).astype(dtype), fourier.Filter((1 / b).astype(dtype), torus)) for a, b in terms
+        (np.sqrt(a[window]).astype(dtype), fourier.Filter((1 / b).astype(dtype), torus))
+        for a, b in terms
     ]
-    jacobi = (_DIAGONAL_SHARE / diagonal).astype(dtype)
+    jacobi = (_DIAGONAL_SHARE / diagonal[window]).astype(dtype)
 
     def precondition(residual: Array) -> Array:
         result = jacobi * residual
@@ -66,9 +66,9 @@ def scaled_preconditioner(
     return precondition
 
 
-def _levels(links: Array, pixels: Array | float, power: float) -> list[tuple[Any, float, float]]:
+def _levels(links: Array, pixels: Array, power: float) -> list[tuple[Any, float, float]]:
     """Each circulant's share of every pixel, and its weights on the increments and the pixels."""
-    logs, pixels = np.log(links + _TINY), np.broadcast_to(pixels, links.shape)
+    logs = np.log(links + _TINY)
     # A term on the pixels that outweighs the increments' makes their range harmless.
     if np.median(pixels[::5, ::5]) > np.median(links[::5, ::5]):
         return [(1.0, float(np.exp(logs.mean())), float(pixels.mean()))]

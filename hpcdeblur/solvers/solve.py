@@ -1,11 +1,13 @@
 """The one way to solve with a posterior's precision, for draws, means and restorations alike."""
 
+from hpcdeblur.model.field import Field
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.block import solve_block
-from hpcdeblur.solvers.cg import SolveInfo
+from hpcdeblur.solvers.cg import MAX_ITERATIONS, SolveInfo
+from hpcdeblur.solvers.field import solve_field
 from hpcdeblur.solvers.weighted import solve_weighted
 
 #: The root-mean-square error allowed in a draw, as a share of the posterior's own spread.
@@ -34,4 +36,6 @@ def solve(
     window = window or whole(operator.blur.shape)
     if steps is None and isinstance(operator.prior, Laplacian):
         return solve_block(operator, rhs, window, tolerance, relative, anchor)
-    return solve_weighted(operator, rhs, window, tolerance, relative, steps or 3000)
+    if isinstance(operator.prior, Field):
+        return solve_field(operator, rhs, window, tolerance, relative, steps)
+    return solve_weighted(operator, rhs, window, tolerance, relative, steps or MAX_ITERATIONS)

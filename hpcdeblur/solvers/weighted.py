@@ -10,11 +10,9 @@ import math
 import numpy as np
 
 from hpcdeblur.model import fourier
-from hpcdeblur.model.field import Field
 from hpcdeblur.model.precision import PrecisionOperator
-from hpcdeblur.model.types import Array, Region
-from hpcdeblur.solvers.cg import Operator, SolveInfo, conjugate_gradients
-from hpcdeblur.solvers.scaled import scaled_preconditioner
+from hpcdeblur.model.types import Array, Operator, Region
+from hpcdeblur.solvers.cg import SolveInfo, conjugate_gradients
 from hpcdeblur.solvers.spectral import spectrum
 
 # Where both terms are right they count twice, so the diagonal is damped.
@@ -32,10 +30,7 @@ def solve_weighted(
     """See `hpcdeblur.solvers.solve.solve`."""
     padded, free = np.zeros(operator.blur.shape, rhs.dtype), np.zeros(operator.blur.shape, bool)
     padded[window], free[window] = rhs, True
-    if isinstance(operator.prior, Field):
-        precondition = scaled_preconditioner(operator, window, rhs.dtype)
-    else:
-        precondition = preconditioner(operator, rhs.dtype)
+    precondition = preconditioner(operator, rhs.dtype)
     solution, info = conjugate_gradients(
         operator.apply,
         padded,
