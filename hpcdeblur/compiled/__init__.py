@@ -1,9 +1,14 @@
 """Numba kernels. Importing them takes a moment, so it waits until one is needed."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+
+# Numba watches only a kernel's own file, but a kernel also holds code from the others.
+_VERSION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 #: For a function that only kernels call, and that is cached with them.
 inner_kernel = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -12,6 +17,7 @@ inner_kernel = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile for this processor at the first call, and keep the result on disk if possible."""
     options |= {"nogil": True, "error_model": "numpy"}
+    function.__qualname__ += f"_{_VERSION:08x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

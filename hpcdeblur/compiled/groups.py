@@ -1,16 +1,18 @@
-"""Block matching, and the shrinkage of the groups that it finds."""
+"""Block matching, and the shrinkage of the groups that it finds.
+
+Groups are worked on side by side, along the last axis, so that the loops vectorise.
+"""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hpcdeblur.compiled import kernel
+from hpcdeblur.compiled import inner_kernel, kernel
+from hpcdeblur.compiled.lanes import BATCH, dot, pointer
 
 #: A patch's side, and the number of patches in a group. As constants, they let loops unroll.
 SIDE, MEMBERS = 5, 16
-#: Groups are worked on side by side, along the last axis, so that the loops vectorise.
-_BATCH = 32
 
 _kernel = partial(kernel, fastmath=True)
 
@@ -56,103 +58,89 @@ def match(image: Any, rows: Any, columns: Any, offsets: Any) -> Any:
 @_kernel
 def group_noise(image: Any, knee: Any, groups: Any) -> Any:
     """``(1 + (Z Zᵀ)²)⁻¹ Z`` for each centred group ``Z`` over its knee, averaged by pixel."""
-    total, count, size = np.zeros_like(image), np.zeros_like(image), min(_BATCH, len(groups))
-    patches, knees = np.zeros((MEMBERS, SIDE * SIDE, size)), np.ones(size)
-    gram, system = np.zeros((MEMBERS, MEMBERS, size)), np.zeros((MEMBERS, MEMBERS, size))
-    for first in range(0, len(groups), size):
-        batch = groups[first : first + size]
+    total, count, knees = np.zeros_like(image), np.zeros_like(image), np.ones(BATCH)
+    patches = np.zeros((MEMBERS, SIDE * SIDE, BATCH))
+    gram, system = np.zeros((MEMBERS, MEMBERS, BATCH)), np.zeros((MEMBERS, MEMBERS, BATCH))
+    pixels, sums, counts, values = pointer(image), pointer(total), pointer(count), pointer(patches)
+    width = image.shape[1]
+    for first in range(0, len(groups), BATCH):
+        batch = groups[first : first + BATCH]
         for g in range(len(batch)):
             knees[g] = knee[batch[g, 0, 0] + SIDE // 2, batch[g, 0, 1] + SIDE // 2]
+            scale = 1 / knees[g]
             for k in range(MEMBERS):
+                corner = batch[g, k, 0] * width + batch[g, k, 1]
                 for i in range(SIDE):
                     for j in range(SIDE):
-                        pixel = np.uint64(batch[g, k, 0] + i), np.uint64(batch[g, k, 1] + j)
-                        patches[k, i * SIDE + j, g] = image[pixel] / knees[g]
+                        pixel = corner + i * width + j
+                        values[((k * SIDE + i) * SIDE + j) * BATCH + g] = pixels[pixel] * scale
         _centre(patches)
         _gram(patches, gram)
         _gram(gram, system)
         _factor(system)
         _substitute(system, patches)
         for g in range(len(batch)):
+            scale = knees[g]
             for k in range(MEMBERS):
+                corner = batch[g, k, 0] * width + batch[g, k, 1]
                 for i in range(SIDE):
                     for j in range(SIDE):
-                        pixel = np.uint64(batch[g, k, 0] + i), np.uint64(batch[g, k, 1] + j)
-                        total[pixel] += patches[k, i * SIDE + j, g] * knees[g]
-                        count[pixel] += 1
+                        pixel = corner + i * width + j
+                        sums[pixel] += values[((k * SIDE + i) * SIDE + j) * BATCH + g] * scale
+                        counts[pixel] += 1
     return total / count
 
 
-@_kernel
+@inner_kernel
 def _centre(patches: Any) -> None:
-    members, pixels, size = patches.shape
-    total = np.empty(size)
-    for i in range(pixels):
-        total[:] = 0
-        for k in range(members):
-            for g in range(size):
-                total[g] += patches[k, i, g]
-        for k in range(members):
-            for g in range(size):
-                patches[k, i, g] -= total[g] / members
+    ones, values = np.full(BATCH, 1 / MEMBERS), pointer(patches)
+    mean = np.empty(BATCH)
+    for i in range(SIDE * SIDE):
+        dot(pointer(mean), values, i, SIDE * SIDE, pointer(ones), 0, 0, MEMBERS)
+        for k in range(MEMBERS):
+            for g in range(BATCH):
+                patches[k, i, g] -= mean[g]
 
 
-@_kernel
+@inner_kernel
 def _gram(matrix: Any, out: Any) -> None:
     """``M Mᵀ``."""
-    rows, columns, size = matrix.shape
-    total = np.empty(size)
-    for i in range(rows):
+    columns, values, total = matrix.shape[1], pointer(matrix), np.empty(BATCH)
+    for i in range(MEMBERS):
         for j in range(i + 1):
-            total[:] = 0
-            for k in range(columns):
-                for g in range(size):
-                    total[g] += matrix[i, k, g] * matrix[j, k, g]
-            for g in range(size):
+            dot(pointer(total), values, i * columns, 1, values, j * columns, 1, columns)
+            for g in range(BATCH):
                 out[i, j, g] = out[j, i, g] = total[g]
 
 
-@_kernel
+@inner_kernel
 def _factor(matrix: Any) -> None:
     """The Cholesky factor of ``1 + M`` in place, with the reciprocals of its diagonal."""
-    rows, _, size = matrix.shape
-    rest = np.empty(size)
-    for i in range(rows):
-        for g in range(size):
+    values, known = pointer(matrix), np.empty(BATCH)
+    for i in range(MEMBERS):
+        for j in range(i):
+            dot(pointer(known), values, i * MEMBERS, 1, values, j * MEMBERS, 1, j)
+            for g in range(BATCH):
+                matrix[i, j, g] = (matrix[i, j, g] - known[g]) * matrix[j, j, g]
+        dot(pointer(known), values, i * MEMBERS, 1, values, i * MEMBERS, 1, i)
+        for g in range(BATCH):
             # In proportion, so that rounding cannot outweigh it beside a very bright star.
-            matrix[i, i, g] += 1 + 1e-13 * matrix[i, i, g]
-        for j in range(i + 1):
-            for g in range(size):
-                rest[g] = matrix[i, j, g]
-            for k in range(j):
-                for g in range(size):
-                    rest[g] -= matrix[i, k, g] * matrix[j, k, g]
-            if j < i:
-                for g in range(size):
-                    matrix[i, j, g] = rest[g] * matrix[j, j, g]
-        for g in range(size):
-            matrix[i, i, g] = 1 / np.sqrt(max(rest[g], 1.0))
+            rest = 1 + (1 + 1e-13) * matrix[i, i, g] - known[g]
+            matrix[i, i, g] = 1 / np.sqrt(max(rest, 1.0))
 
 
-@_kernel
-def _substitute(factor: Any, values: Any) -> None:
+@inner_kernel
+def _substitute(factor: Any, patches: Any) -> None:
     """Solve in place with a factor from `_factor`."""
-    rows, columns, size = values.shape
-    rest = np.empty(size)
-    for j in range(columns):
-        for i in range(rows):
-            for g in range(size):
-                rest[g] = values[i, j, g]
-            for k in range(i):
-                for g in range(size):
-                    rest[g] -= factor[i, k, g] * values[k, j, g]
-            for g in range(size):
-                values[i, j, g] = rest[g] * factor[i, i, g]
-        for i in range(rows - 1, -1, -1):
-            for g in range(size):
-                rest[g] = values[i, j, g]
-            for k in range(i + 1, rows):
-                for g in range(size):
-                    rest[g] -= factor[k, i, g] * values[k, j, g]
-            for g in range(size):
-                values[i, j, g] = rest[g] * factor[i, i, g]
+    lower, values, known, pixels = pointer(factor), pointer(patches), np.empty(BATCH), SIDE * SIDE
+    for i in range(MEMBERS):
+        for j in range(pixels):
+            dot(pointer(known), lower, i * MEMBERS, 1, values, j, pixels, i)
+            for g in range(BATCH):
+                patches[i, j, g] = (patches[i, j, g] - known[g]) * factor[i, i, g]
+    for i in range(MEMBERS - 1, -1, -1):
+        below, later = (i + 1) * MEMBERS + i, MEMBERS - 1 - i
+        for j in range(pixels):
+            dot(pointer(known), lower, below, MEMBERS, values, (i + 1) * pixels + j, pixels, later)
+            for g in range(BATCH):
+                patches[i, j, g] = (patches[i, j, g] - known[g]) * factor[i, i, g]

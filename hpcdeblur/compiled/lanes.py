@@ -19,6 +19,8 @@ from numba.extending import intrinsic
 #: In memory, so many real parts are followed by their imaginary parts.
 LANES = 8
 WIDTH = 2 * LANES
+#: The doubles that `dot` works on side by side.
+BATCH = 16
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
@@ -96,7 +98,7 @@ class Memory:
     start: Any
 
     def vector(self, at: Integer) -> Any:
-        return self.builder.load(self._place(at), align=4)
+        return self.builder.load(self.place(at), align=4)
 
     def repeated(self, at: Integer) -> Any:
         """One float in every lane."""
@@ -111,14 +113,14 @@ class Memory:
         return Lanes(self.builder, self.vector(at), self.vector(at + LANES))
 
     def __setitem__(self, at: Integer, value: Lanes) -> None:
-        self.builder.store(value.real, self._place(at), align=4)
-        self.builder.store(value.imaginary, self._place(at + LANES), align=4)
+        self.builder.store(value.real, self.place(at), align=4)
+        self.builder.store(value.imaginary, self.place(at + LANES), align=4)
 
     def _float(self, at: Integer) -> Any:
         return self.builder.gep(self.start, [at.value])
 
-    def _place(self, at: Integer) -> Any:
-        return self.builder.bitcast(self._float(at), _VECTOR.as_pointer())
+    def place(self, at: Integer, kind: Any = _VECTOR) -> Any:
+        return self.builder.bitcast(self._float(at), kind.as_pointer())
 
 
 def transposed(rows: list[Lanes]) -> list[Lanes]:
@@ -162,11 +164,38 @@ def traced(function: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
+@traced
+def dot(
+    out: Memory,
+    first: Memory,
+    first_start: Integer,
+    first_step: Integer,
+    second: Memory,
+    second_start: Integer,
+    second_step: Integer,
+    count: Integer,
+) -> None:
+    """A sum of products that stays in registers. Starts and steps count batches of doubles."""
+    builder, kind = out.builder, ir.VectorType(ir.DoubleType(), BATCH)
+    total = cgutils.alloca_once_value(builder, ir.Constant(kind, None))
+    with count.count_from(0) as n:
+        factors = (
+            builder.load(memory.place((start + n * step) * BATCH, kind), align=8)
+            for memory, start, step in (
+                (first, first_start, first_step),
+                (second, second_start, second_step),
+            )
+        )
+        product = builder.fmul(*factors, flags=["contract"])
+        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+    builder.store(builder.load(total), out.place(count * 0, kind), align=8)
+
+
 @intrinsic
 def pointer(_typing: Any, array: Any) -> Any:
-    """To a contiguous float32 array, which the caller must keep alive."""
+    """To a contiguous array, which the caller must keep alive."""
 
     def build(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return context.make_array(array)(context, builder, values[0]).data
 
-    return types.CPointer(types.float32)(array), build
+    return types.CPointer(array.dtype)(array), build

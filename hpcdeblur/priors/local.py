@@ -10,7 +10,7 @@ tiles, and the variances are free to describe its error.
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -25,7 +25,9 @@ from hpcdeblur.model.types import Array, Maps
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.restoration.pilot import MARGIN, Pilot, at_increments, find_pilot
 from hpcdeblur.restoration.sky import find_sky
+from hpcdeblur.sampling.gaussian import GaussianDraw
 from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.sampling.target import Patch
 from hpcdeblur.solvers.spectral import spectrum
 
 logger = logging.getLogger(__name__)
@@ -38,6 +40,13 @@ _ISOTROPY, _NEIGHBOURHOOD = 0.3, 0.1
 _RESOLVED = 0.4, 0.5, 0.25
 
 
+class LocalDraw(GaussianDraw):
+    def prepare(self, patch: Patch, reference: Array) -> Patch:
+        """A deviation from the mean needs only the precision, so the other maps are let go."""
+        field = replace(patch.operator.prior, slopes=None, tilt=None)
+        return replace(patch, operator=replace(patch.operator, prior=field))
+
+
 @dataclass(frozen=True)
 class Local(Prior):
     name = "local"
@@ -47,7 +56,10 @@ class Local(Prior):
         "leave out the uncertainty of that fit."
     )
     margin, block_side = MARGIN, 512
-    bytes_per_pixel = 24
+    # Its SD is within 2% by then.
+    default_samples = 50
+    # Up to three maps, and the solver's filters.
+    draw, bytes_per_pixel = LocalDraw, 36
 
     #: In a star field, the level of the sky in noise SDs.
     sky: float | None = None

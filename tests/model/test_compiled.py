@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
-from scipy import fft, signal
+from scipy import ndimage, signal
 
 from hpcdeblur.compiled.filter import PanelFilter
+from hpcdeblur.compiled.normals import box_muller
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.fourier import Filter
+from hpcdeblur.model.fourier import Filter, FilterBank, fast_shape
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.normals import _box_muller
+from hpcdeblur.model.smoothing import smooth
 
-LENGTHS = sorted({fft.next_fast_len(n) for n in range(1, 160)})
+LENGTHS = sorted({fast_shape((n, n))[0] for n in range(1, 160)})
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -20,7 +23,7 @@ def test_the_compiled_filter_is_numpy_s_on_any_torus_image_and_part(seed):
     response = response if seed % 2 else np.abs(response)
     keep = tuple(slice(*np.sort(rng.choice(n + 1, 2, replace=False)).tolist()) for n in torus)
     expected = np.fft.irfft2(np.fft.rfft2(image.astype(float), torus) * response, torus)
-    found = PanelFilter(response, torus)(image, keep)
+    found = PanelFilter([response], torus)(image, keep)
     np.testing.assert_allclose(found, expected[keep], atol=2e-6 * np.abs(expected).max())
 
 
@@ -51,5 +54,51 @@ def test_the_compiled_laplacian_is_the_one_of_double_precision(shape, is_weighte
         Laplacian(weights=weights if is_weighted else None),
         rng.random((2, *shape)),
     )
-    found = prior.add_product(scene.astype(np.float32), 0.3, start.astype(np.float32))
-    np.testing.assert_allclose(found, prior.add_product(scene, 0.3, start), atol=1e-6)
+    own = rng.random(shape, np.float32) if is_weighted else None
+    found = prior.add_product(scene.astype(np.float32), 0.3, start.astype(np.float32), own)
+    np.testing.assert_allclose(found, prior.add_product(scene, 0.3, start, own), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_compiled_bank_is_scipy_s_and_is_symmetric(seed):
+    rng = np.random.default_rng(seed)
+    torus = tuple(rng.choice(LENGTHS, 2).tolist())
+    shape = tuple(rng.integers(1, np.add(torus, 1)).tolist())
+    responses = np.abs(np.fft.rfft2(rng.normal(size=(3, *torus)), norm="ortho"))
+    (*gains, diagonal), (image, other) = rng.random((4, *shape)), rng.normal(size=(2, *shape))
+    bank = FilterBank(responses, torus, gains, diagonal)
+    expected, keep = bank(image), np.s_[: shape[0], : shape[1]]
+    found = PanelFilter(responses, torus, [*gains, diagonal])(image, keep)
+    np.testing.assert_allclose(found, expected, atol=2e-6 * np.abs(expected).max())
+    assert np.vdot(other, expected) == pytest.approx(np.vdot(bank(other), image))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_blur_of_a_window_is_that_of_the_scene_that_is_zero_around_it(seed):
+    rng = np.random.default_rng(seed)
+    blur = Blur(Kernel(rng.random(rng.integers(1, 20, 2))), tuple(rng.integers(1, 120, 2).tolist()))
+    window = tuple(slice(*np.sort(rng.choice(n + 1, 2, False)).tolist()) for n in blur.shape)
+    scene, image = np.zeros(blur.shape), rng.normal(size=blur.data_shape)
+    scene[window] = rng.normal(size=scene[window].shape)
+    forward, adjoint = blur.on_window(window, np.dtype(np.float32))
+    psf = blur.kernel.values
+    expected = signal.convolve2d(scene, psf, "valid"), signal.correlate2d(image, psf)[window]
+    np.testing.assert_allclose(forward(scene[window].astype(np.float32)), expected[0], atol=5e-5)
+    np.testing.assert_allclose(adjoint(image.astype(np.float32)), expected[1], atol=5e-5)
+
+
+def test_the_compiled_normals_are_numpy_s():
+    bits = np.random.default_rng(0).integers(-(2**31), 2**31, 200_000).astype(np.int32)
+    bits[:4] = bits[-4:] = 0, -1, 2**31 - 1, -(2**31)
+    found, expected = np.empty((2, len(bits)), np.float32)
+    box_muller(bits, np.float32(2), found)
+    _box_muller(bits, 2.0, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(70, 91), (3, 2000), (5000, 1)])
+@pytest.mark.parametrize("sigma", [0.05, 1.1, 10])
+def test_the_compiled_smoothing_is_scipy_s(shape, sigma):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    expected = ndimage.gaussian_filter(image.astype(float), sigma, truncate=2.5)
+    np.testing.assert_allclose(smooth(image, sigma, 2.5), expected, atol=1e-6)

@@ -3,9 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dense import lopsided_psf, matrix
+from scipy import ndimage
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
+from hpcdeblur.model.field import Field
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
@@ -62,6 +64,25 @@ def test_one_pass_solves_interior_edge_and_corner_blocks(window, drift):
         Blur(Kernel(moffat(17)), (150, 140)), Laplacian(), 1.0, 0.0025 * drift
     )
     assert check(operator, window, anchor=0.0025).iterations == 1
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_field_whose_weights_span_decades_on_any_window(seed):
+    rng = np.random.default_rng(seed)
+    blur = Blur(Kernel(lopsided_psf(rng.integers(1, 9, 2), seed)), tuple(rng.integers(1, 110, 2)))
+    window = tuple(
+        slice(rng.integers(0, n // 4 + 1), n - rng.integers(0, n // 4 + 1)) for n in blur.shape
+    )
+
+    def patchy(shape):
+        logs = ndimage.gaussian_filter(rng.normal(size=shape), 2)
+        return np.exp(8 * logs).astype(np.float32)
+
+    links = Laplacian(weights=[patchy(shape) for shape in Laplacian().shapes(blur.shape)])
+    field = Field(links, pixel_weights=patchy(blur.shape) if seed % 4 == 0 else None)
+    weights = patchy(blur.data_shape) * (rng.random(blur.data_shape) > 0.05)
+    operator = PrecisionOperator(blur, field, 1.0, 10 ** rng.uniform(-3, 0), weights)
+    assert check(operator, window).iterations < 150
 
 
 def test_a_large_window_that_needs_a_second_pass_gets_it():
