@@ -10,7 +10,7 @@ from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Operator, Region
 from hpcdeblur.solvers.boundary_factors import Span
-from hpcdeblur.solvers.cg import SolveInfo, conjugate_gradients, inner
+from hpcdeblur.solvers.cg import SolveInfo, conjugate_gradients, flexible_gradients, inner
 from hpcdeblur.solvers.coarse_grid import coarse_correction
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 from hpcdeblur.solvers.stencil import Stencil
@@ -93,10 +93,24 @@ def _solve_by_passes(
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
+    forward, adjoint = operator.blur.on_window(window, rhs.dtype)
+    scene = np.zeros(operator.blur.shape, rhs.dtype)
+
     def apply(values: Array) -> Array:
-        scene = np.zeros(operator.blur.shape, values.dtype)
         scene[window] = values
-        return operator.apply(scene)[window]
+        product = operator.prior.add_product(scene, operator.prior_precision, np.zeros_like(scene))
+        image = adjoint(operator.weigh(forward(values)))
+        image += product[window]
+        return image
+
+    def propose(residual: Array) -> tuple[Array, Array]:
+        left = residual.copy()
+        step = solver.reduce(left)
+        if operator.is_stationary:
+            return step, np.subtract(residual, left, out=left)
+        if coarse is not None:
+            step += coarse(residual)
+        return step, apply(step)
 
     weights = operator.prior.weights
     if weights is not None and solver.stencil.ratio > 10 * weights[0].min(initial=1):
@@ -107,7 +121,7 @@ def _solve_by_passes(
         return np.zeros_like(rhs), SolveInfo(0, True)
     enough = max(goal, relative * error)
     solution, residual, passes = None, rhs, 0
-    # Plain passes cost half as much as preconditioned iterations, and one is often enough.
+    # One or two plain passes are often enough.
     is_close = coarse is None and operator.prior.weights is None and not solver.is_small
     while is_close and passes < _MAX_PASSES:
         left = residual.copy()
@@ -121,15 +135,22 @@ def _solve_by_passes(
             length = inner(residual, step) / (inner(step, image) or 1.0)
             step *= length
             left = residual - length * image
-            error = solver.error(left)
+            # The first pass ignores the weights, so it cannot be the last, and goes unmeasured.
+            error = solver.error(left) if passes > 1 or relative else previous / 8
         if not error < max(previous, enough):
             break
         solution, residual = step if solution is None else solution + step, left
-        # The first pass ignores the weights, so it cannot be the last if there are any.
         if error <= enough and (operator.is_stationary or passes > 1):
             return solution, SolveInfo(passes, True)
         if error > previous / 8:
             break
+    if not solver.is_small:
+        # A pass in one direction costs half as much as a symmetric one, and mostly does as well.
+        residual = residual.copy()
+        step, info = flexible_gradients(propose, residual, enough)
+        solution, passes = step if solution is None else solution + step, passes + info.iterations
+        if info.converged:
+            return solution, SolveInfo(passes, True)
     step, info = _iterate(apply, residual, _sum(solver.precondition, coarse), goal, relative)
     if not info.converged:
         # Nothing proves the pass positive definite. The circulant solve is slow, but always is.

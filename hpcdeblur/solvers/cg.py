@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients on images."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import linalg
 from hpcdeblur.model.types import Array, Operator
 
 MAX_ITERATIONS = 3000
+#: A step that must be cut to less than this share has hardly found a way down.
+_SHORTEST_STEP = 0.1
 
 
 class SolveInfo(NamedTuple):
@@ -59,3 +62,33 @@ def conjugate_gradients(
         direction *= energy / previous
         direction += smoothed
     return solution, SolveInfo(max_iterations, abs(energy) <= goal)
+
+
+def flexible_gradients(
+    propose: Callable[[Array], tuple[Array, Array]], residual: Array, goal: float
+) -> tuple[Array, SolveInfo]:
+    """The same for an approximate inverse that need not be symmetric (Notay, 2000).
+
+    ``propose`` gives a step for a residual, and ``H`` times that step. The residual is updated in
+    place. This may stall, and then gives up with what it has.
+    """
+    solution, last = np.zeros_like(residual), None
+    add = linalg.get_blas_funcs("axpy", (residual,))
+    for iteration in range(1, MAX_ITERATIONS):
+        step, image = (np.ascontiguousarray(each) for each in propose(residual))
+        size = curvature = inner(step, image)
+        if last is not None:
+            overlap = inner(step, last[1]) / last[2]
+            add(last[0].ravel(), step.ravel(), a=-overlap)
+            add(last[1].ravel(), image.ravel(), a=-overlap)
+            curvature = inner(step, image)
+        if not curvature > 0:
+            return solution, SolveInfo(iteration, size == 0)
+        length = inner(step, residual) / curvature
+        add(step.ravel(), solution.ravel(), a=length)
+        add(image.ravel(), residual.ravel(), a=-length)
+        is_stalled = length < _SHORTEST_STEP
+        if is_stalled or size * max(length, 1) ** 2 <= goal**2:
+            return solution, SolveInfo(iteration, not is_stalled)
+        last = step, image, curvature
+    return solution, SolveInfo(MAX_ITERATIONS, False)

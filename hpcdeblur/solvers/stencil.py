@@ -24,10 +24,6 @@ class Stencil:
         rows, columns = (span.interior for span in spans)
         self._interior = rows, columns
 
-    def response(self, torus: Shape) -> Array:
-        """Its eigenvalues, were it wrapped onto this torus."""
-        return _response(self.kernel, torus, self.dtype, self.ratio)
-
     def inverse(self, torus: Shape) -> fourier.Filter:
         return _filter(self.kernel, torus, self.dtype, self.ratio, -1)
 
@@ -85,17 +81,12 @@ class Stencil:
         return result
 
 
-@cache_by_size(48)
-def _response(kernel: Kernel, torus: Shape, dtype: np.dtype, ratio: float) -> Array:
-    power, roughness = _terms(kernel, torus, dtype)
-    return power + ratio * roughness
-
-
-@cache_by_size(48)
+@cache_by_size(96)
 def _filter(
     kernel: Kernel, torus: Shape, dtype: np.dtype, ratio: float, power: int
 ) -> fourier.Filter:
-    return fourier.Filter(_response(kernel, torus, dtype, ratio) ** power, torus)
+    blur, roughness = _terms(kernel, torus, dtype)
+    return fourier.Filter((blur + ratio * roughness) ** power, torus)
 
 
 @cache_by_size(64)

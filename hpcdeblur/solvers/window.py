@@ -14,8 +14,9 @@ from scipy import fft
 from hpcdeblur.model import fourier
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent, grow, surround, whole
-from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.model.types import Array, Region
 from hpcdeblur.solvers.boundary_factors import CORNER_MODES, Corner, Span, Strip, corner, strip
+from hpcdeblur.solvers.cg import inner
 from hpcdeblur.solvers.stencil import Stencil
 
 
@@ -63,7 +64,7 @@ class WindowSolver:
 
     def error(self, residual: Array) -> float:
         """Estimate ``√(eᵀ H e)`` after a pass, when the residual is away from the sides."""
-        return math.sqrt(_energy(residual, 1 / self.stencil.response(self.torus), self.torus))
+        return math.sqrt(abs(inner(residual, self.circulant(residual))))
 
     def frame_error(self, residual: Array) -> float:
         """The same, more quickly, for what `reduce` leaves: that is zero far from the sides.
@@ -78,8 +79,8 @@ class WindowSolver:
             return self.error(residual)
         energy, pixels = 0.0, 0
         for band in surround(whole(self.shape), grow(whole(self.shape), (-rows, -columns))):
-            torus = fourier.fast_shape(extent(band))
-            energy += _energy(residual[band], 1 / self.stencil.response(torus), torus)
+            part = np.ascontiguousarray(residual[band])
+            energy += abs(inner(part, self.stencil.inverse(fourier.fast_shape(part.shape))(part)))
             pixels += math.prod(extent(band))
         return math.sqrt(energy * residual.size / pixels)
 
@@ -138,14 +139,6 @@ class WindowSolver:
                 factor = corner(kernel, *spans, self._factor_ratio, self.stencil.dtype)
                 factors.append(_Factor(factor, (rows, columns), (down, across)))
         return factors
-
-
-def _energy(residual: Array, inverse: Array, torus: Shape) -> float:
-    spectrum = fourier.to_spectrum(residual, torus)
-    power = np.square(spectrum.real)
-    power += np.square(spectrum.imag)
-    power *= inverse
-    return 2 * float(power.sum(axis=1).sum(dtype=np.float64)) / math.prod(torus)
 
 
 def _strip_width(psf_width: int) -> int:
