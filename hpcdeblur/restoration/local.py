@@ -1,6 +1,7 @@
 """The local prior's mean by itself: its pilot, tile by tile."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -26,7 +27,10 @@ def local(problem: Problem, *, progress: Progress | None = None) -> Restoration:
     is_whole = len(tiling.blocks) == 1
 
     def restore(index: Index) -> Array:
-        tile = likelihood.problem(problem.ratio, tiling.data(index))
+        # Patches are matched by rank, so a lone tile keeps the very bits that a run would have.
+        tile = replace(problem, noise_sd=1.0, prior_precision=problem.ratio, offset=0.0)
+        if not is_whole:
+            tile = likelihood.problem(problem.ratio, tiling.data(index))
         pilot = find_pilot(tile, sky, progress if is_whole else None)
         return pilot.scene[within(tiling.core(index), tiling.patch(index))] + tile.offset
 

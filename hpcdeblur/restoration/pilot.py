@@ -178,7 +178,10 @@ def _refit_fluxes(problem: Problem, scene: Array, floor: Floor) -> Array:
         scene = floor.capped(floor.lift(scene), problem)
         field = _pixel_field(floor.flux_variance(scene), scene)
         scene = _descend(problem, scene, field, tolerance=0.0)
-    return floor.lift(scene)
+    scene = floor.lift(scene)
+    for _ in range(_FLUX_ROUNDS):
+        scene = floor.balanced(scene, problem)
+    return scene
 
 
 def _refit_sky(problem: Problem, scene: Array) -> Array:

@@ -26,6 +26,12 @@ _LEAST_STARS = 0.3
 _LEAST_RIM = 10.0
 #: A scene on its way to the fit may shed this multiple of the data's light.
 _MOST_LIGHT = 1.3
+#: A star's aperture ends about where its light falls to this many noise SDs.
+_APERTURE = 4.0
+#: A peak whose aperture holds less than this share of its light, as outside the frame, stays put.
+_DAMPING = 0.1
+#: Well under this many noise SDs, a star's flux is better left to least squares.
+_BRIGHT = 50.0
 
 
 def find_sky(likelihood: Likelihood) -> float | None:
@@ -110,6 +116,23 @@ class Floor:
     def flux_variance(self, scene: Array) -> Array:
         """The same for a solve that should change only the stars' fluxes."""
         return np.square(0.1 * self.noise_sd) + np.square(0.03 * self._peaks(scene))
+
+    def balanced(self, scene: Array, problem: Problem) -> Array:
+        """Share the light that is left in the residual among the stars that shed it.
+
+        A star between pixel centres cannot be fitted exactly above the floor, and least squares
+        then misjudge its flux. This is a step of Richardson and Lucy, which keeps the total.
+        """
+        blur, peaks = problem.blur, self._peaks(scene).astype(np.float64)
+        light, noise_sd = np.maximum(blur.forward(peaks), 0), self.noise_sd[blur.frame]
+        weights = 1 / (light + _APERTURE * noise_sd)
+        if problem.data_weights is not None:
+            weights *= problem.data_weights > 0
+        left = blur.adjoint(weights * (problem.data - blur.forward(scene.astype(np.float64))))
+        held = np.maximum(blur.adjoint(weights * light), 0) + _DAMPING
+        squares = np.square(blur.adjoint(light / noise_sd))
+        change = np.clip(left / held, -0.1, 0.1) * squares / (squares + _BRIGHT**2)
+        return scene + (peaks * change).astype(np.float32)
 
     def _peaks(self, scene: Array) -> Array:
         """The height of narrow peaks, but little of those that stand on something bright."""

@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 from dense import BOUNDARIES, lopsided_psf
+from evaluation.detectors import STARS, expose
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 import hpcdeblur
+from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.scenes import calibration_target
 from hpcdeblur.model.shapes import gaussian, moffat
+from hpcdeblur.noise.allowance import usual_allowance
 from hpcdeblur.restoration.methods import choose_method
 from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
 from hpcdeblur.sampling import tiling
@@ -79,6 +82,21 @@ def test_a_bright_star_outside_the_frame_stays_there(beyond):
     result = hpcdeblur.restore(rng.poisson(expected), psf, noise_map=np.sqrt(expected))
     assert "sky" in result.parameters
     assert np.abs(result.image - scene[half:-half, half:-half]).max() < 0.01 * 1e6
+
+
+def test_bright_stars_between_pixels_keep_their_flux_under_a_measured_psf():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((96, 96))
+    profile, light = STARS["Moffat"], np.full((96, 96), 100.0)
+    psf = profile((rows[:21, :21] - 10) ** 2 + (columns[:21, :21] - 10) ** 2)
+    places = [(16 + 32 * i, 16 + 32 * j) for i, j in np.ndindex(3, 3)]
+    for row, column in places + rng.uniform(-0.5, 0.5, (9, 2)):
+        light += 3e5 / psf.sum() * profile((rows - row) ** 2 + (columns - column) ** 2)
+    measured = psf + rng.normal(0, 5e-5, psf.shape)
+    assert usual_allowance(Kernel(measured))
+    image = hpcdeblur.restore(expose(rng, light)[0], measured).image - 100
+    fluxes = [image[i - 3 : i + 4, j - 3 : j + 4].sum() / 3e5 for i, j in places]
+    # Photon noise is 0.2% for each star, and 0.06% for their mean.
+    assert abs(np.mean(fluxes) - 1) < 0.005
 
 
 def test_a_hole_across_tiles_is_filled_without_a_cliff(monkeypatch):
