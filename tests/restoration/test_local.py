@@ -91,7 +91,8 @@ def test_bright_stars_between_pixels_keep_their_flux_under_a_measured_psf():
     places = [(16 + 32 * i, 16 + 32 * j) for i, j in np.ndindex(3, 3)]
     for row, column in places + rng.uniform(-0.5, 0.5, (9, 2)):
         light += 3e5 / psf.sum() * profile((rows - row) ** 2 + (columns - column) ** 2)
-    measured = psf + rng.normal(0, 3e-4, psf.shape)
+    measured = psf + rng.normal(0, 1e-3, psf.shape)
+    measured -= measured.mean() - psf.mean()
     assert usual_allowance(Kernel(measured))
     image = hpcdeblur.restore(expose(rng, light)[0], measured).image - 100
     fluxes = [image[i - 3 : i + 4, j - 3 : j + 4].sum() / 3e5 for i, j in places]
