@@ -1,100 +1,107 @@
-"""Traffic and scheduler time with many workers, and a model of larger clusters built on them."""
+"""The tables of docs/scaling.md: measured costs, and a model of large clusters built on them."""
 
 import math
-import shutil
-import time
+from dataclasses import replace
 
 import numpy as np
 
-import hpcdeblur
-from hpcdeblur.campaign.group import WorkerGroup
-from hpcdeblur.campaign.placement import useful_workers
-from hpcdeblur.campaign.pools import local_pool
-from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent
-from hpcdeblur.model.scenes import reference_psf
-from hpcdeblur.sampling.state import first_state
-from hpcdeblur.sampling.tiling import geometry, plan_tiling
-from hpcdeblur.store.layout import Store
-from speed.measure import GIVEN, problem, table
-from speed.profile import block_seconds
+from speed.measure import table
+from speed.scale_costs import measure_overheads, measure_work
+from speed.scale_model import Cluster, Costs
 
-SWEEPS = 5
+#: Workers, the side of a block, and sweeps a round.
+CASES = [(8, 128, 1), (8, 128, 8), (32, 128, 1), (32, 64, 1)]
+STAGES = {
+    "start": "Copying the input, and the global fits",
+    "fit": "Fitting the maps",
+    "mean": "The mean",
+    "draws": "The draws",
+    "files": "Loading, the checkpoint and the results",
+}
 
 
 def scale(folder, size):
-    path, task_seconds = folder / "scale.zarr", []
-    hpcdeblur.sample(
-        *problem(folder, size), store=path, samples=1, block_size=size // 8, keep_every=0, **GIVEN
+    work = measure_work(folder, 3 * size // 8)
+    tiling = work.store.target.tiling
+    pixels = np.mean([math.prod(extent(tiling.patch(index))) for index in tiling.blocks])
+    rows = {
+        "Fitting a tile's maps": work.fit,
+        f"The mean of a block, in {len(work.mean)} passes": work.mean.sum(axis=0) * pixels,
+        "A draw of a block": (work.draw + work.settle) * pixels,
+    }
+    table(
+        f"A default run in blocks of {max(tiling.size)}, CPU seconds",
+        "Work|Least|Mean|Most",
+        ((name, *(f"{f(v):.3g}" for f in (np.min, np.mean, np.max))) for name, v in rows.items()),
     )
-    store = Store(path)
 
-    def rows():
-        for workers in 4, 16:
-            with local_pool(workers) as pool:
-                while not (addresses := pool.ready_workers()):
-                    time.sleep(0.1)
-                with WorkerGroup(pool.client, addresses, store.target, 1) as group:
-                    sent, seconds, stayed = _measure(group, store)
-            tasks = len(store.target.tiling.blocks) + workers + 1
-            task_seconds.append(seconds / tasks)
-            megabytes = (f"{n / 1e6:.1f}" for n in (_border_bytes(group), sent))
-            yield workers, "yes" if stayed else "NO", *megabytes, f"{task_seconds[-1] * 1e3:.2f}"
-
-    header = (
-        "Workers|Blocks stayed|Halos across borders, MB|Sent, MB|Driver and scheduler, ms a task"
+    table(
+        "A draw of an inner block",
+        "Block|CPU ms|ns a pixel|Holds the interpreter",
+        (
+            (n, f"{s * 1e3:.0f}", f"{s / n**2 * 1e9:.0f}", f"{g:.1%}")
+            for n, (s, g) in work.blocks.items()
+        ),
     )
-    table(f"One sweep at {size}², in 64 blocks", header, rows())
-    shutil.rmtree(path)
-    _model(max(task_seconds))
+
+    found = list(measure_overheads(folder, CASES))
+    table(
+        "A round on real workers that solve nothing",
+        "Workers|Blocks|Sweeps|Tasks|Scheduler, ms a task|Worker, ms a task|Needed, MB|Sent, MB",
+        (
+            (
+                *(workers, 2048 * 1024 // side**2, width, f"{cost.tasks:.0f}"),
+                *(f"{seconds * 1e3:.1f}" for seconds in (cost.scheduler, cost.worker)),
+                *(f"{count / 1e6:.1f}" for count in (cost.needed, cost.sent)),
+            )
+            for (workers, side, width), cost in zip(CASES, found, strict=True)
+        ),
+    )
+    _model(_costs(work, found))
 
 
-def _measure(group, store):
-    def homes(share):
-        return {key: id(block) for key, block in share.blocks.items()}
-
-    def sent():
-        return sum(
-            group.client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
-        )
-
-    group.load(store, 0)
-    [[(state, _)]] = group.sweep([first_state(store.target, 0)], 1)
-    before, bytes_before, start = group.on_each("homes", homes), sent(), time.process_time()
-    group.sweep([state], SWEEPS)
-    seconds = (time.process_time() - start) / SWEEPS
-    return (sent() - bytes_before) / SWEEPS, seconds, group.on_each("homes", homes) == before
-
-
-def _border_bytes(group):
-    return sum(
-        4 * math.prod(extent(region))
-        for keys in group.assignments
-        for _, index in keys
-        for other, (region, _) in geometry(group.target.tiling, index).routes.items()
-        if (0, other) not in keys
+def _costs(work, found):
+    narrow, wide, many, _ = found
+    return Costs(
+        work,
+        lock_share=work.blocks[max(work.blocks)][1],
+        submission=many.submission,
+        scheduler=many.scheduler - many.submission,
+        worker=many.worker,
+        byte=max(wide.worker - narrow.worker, 0) * wide.tasks / (wide.sent - narrow.sent),
     )
 
 
-def _model(task_seconds):
-    """A sweep takes as long as the busiest worker or the scheduler, whichever is slower."""
-    seconds = {block: block_seconds(block) for block in (128, 256, 512, 1024)}
-    table("One block on one core", "Block|ms", ((b, f"{s * 1e3:.1f}") for b, s in seconds.items()))
+def _model(costs):
+    print(f"\nSending and receiving a MB of halos takes {costs.byte * 1e9:.1f} ms of CPU time.")
+    sizes = (4096, 64), (4096, 256), (13000, 256), (13000, 1024)
+    header = "|".join(f"{side}² on {cores:,}" for side, cores in sizes)
+    clusters = [Cluster(costs, *size) for size in sizes]
+    stages = np.array([[getattr(cluster, name)() for cluster in clusters] for name in STAGES])
 
-    def best(side, cores):
-        choices = []
-        for block, each in seconds.items():
-            tiling = plan_tiling(Blur(Kernel(reference_psf()), (side, side)), block)
-            cells = useful_workers(tiling, 1)
-            used = min(cores, cells)
-            compute = 4 * each * np.ceil(cells / used)
-            scheduling = task_seconds * (len(tiling.blocks) + used + 1)
-            choices.append((max(compute, scheduling), block, used, scheduling > compute))
-        sweep, block, used, is_scheduler = min(choices)
-        return f"{sweep:.2f} s: blocks of {block}, {used} workers" + ", scheduler-bound" * int(
-            is_scheduler
-        )
+    def shares(row):
+        pairs = zip(row, clusters, strict=True)
+        return [f"{work / seconds / cluster.cores:.0%}" for (seconds, work), cluster in pairs]
 
-    rows = ((cores, best(4096, cores), best(13000, cores)) for cores in (16, 64, 256, 1024))
-    table("A model, not a measurement: the best sweep of one chain", "Cores|4096²|13000²", rows)
+    rows = [["Workers × threads", *(f"{len(c.assignments)} × {c.threads}" for c in clusters)]]
+    for name, row in zip(STAGES.values(), stages, strict=True):
+        rows.append([f"{name}, s", *(f"{seconds:.1f}" for seconds, _ in row)])
+    rows.append(["Efficiency of the draws", *shares(stages[list(STAGES).index("draws")])])
+    rows.append(["Efficiency of the whole run", *shares(stages.sum(axis=0))])
+    table("A model, not a measurement", f"Image and cores|{header}", rows)
+
+    even = costs.work._replace(draw=np.full_like(costs.work.draw, costs.work.draw.mean()))
+    changes = {
+        "Blocks that differ in cost": {"work": even},
+        "The interpreter's lock": {"lock_share": 0},
+        "The scheduler": {"submission": 0, "scheduler": 0, "worker": 0, "latency": 0},
+        "Halos": {"byte": 0, "link": math.inf},
+    }
+    rows = (
+        (name, *shares([Cluster(replace(costs, **change), *size).draws() for size in sizes]))
+        for name, change in changes.items()
+    )
+    table(
+        "The model's efficiency of the draws, with one cost taken away", f"Without|{header}", rows
+    )

@@ -18,6 +18,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Security, Worker
 from distributed.core import Status
 
@@ -28,6 +29,11 @@ from hpcdeblur.campaign.scheduler import forget_old_keys
 
 _CONNECT_SECONDS = 20
 _DEATHS_PER_WORKER = 5
+#: Each time that Dask looks at itself, the threads that compute must wait for the interpreter.
+_CONFIG = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 async def _serve(order: dict[str, Any], scratch: str) -> None:
@@ -64,6 +70,7 @@ def _brief_record(*arguments: Any, **options: Any) -> logging.LogRecord:
 
 
 def _work(order: dict[str, Any], scratch: str) -> None:
+    dask.config.set(_CONFIG)
     logging.setLogRecordFactory(_brief_record)
     # A task's error goes to the driver, which either recovers from it or reports it.
     logging.getLogger("distributed.worker").addFilter(
