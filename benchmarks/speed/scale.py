@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcdeblur.model.regions import extent
 from speed.measure import table
-from speed.scale_costs import measure_overheads, measure_work
+from speed.scale_costs import measure_laptop, measure_overheads, measure_work
 from speed.scale_model import Cluster, Costs
 
 #: Workers, the side of a block, and sweeps a round.
@@ -22,6 +22,9 @@ STAGES = {
 
 
 def scale(folder, size):
+    seconds = (f"{each * 1e3:.0f}" for each in measure_laptop(folder, 255))
+    table("A draw of a 255² image, ms", "One thread|Two", [seconds])
+
     work = measure_work(folder, 3 * size // 8)
     tiling = work.store.target.tiling
     pixels = np.mean([math.prod(extent(tiling.patch(index))) for index in tiling.blocks])

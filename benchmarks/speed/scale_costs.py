@@ -133,12 +133,25 @@ def _ready(pool):
     return addresses
 
 
-def measure_work(folder, side):
-    """A default run on a frame with photon noise and 0.5% of bad pixels."""
+def _frame(side):
+    """With photon noise and 0.5% of bad pixels."""
     rng, psf = np.random.default_rng(0), reference_psf()
     counts = 100 + 5000 * np.maximum(radiograph(side, psf, 0.0)[0], 0)
     frame = np.float32(rng.poisson(counts) + rng.normal(0, 3, counts.shape))
     frame[rng.random(frame.shape) < 0.005] = np.nan
+    return frame, psf
+
+
+def measure_laptop(folder, side):
+    """The wall seconds of a draw of one block, on one core and on two."""
+    run = hpcdeblur.sample(*_frame(side), store=folder / "lone.zarr", samples=17, workers=1)
+    one = run.status["seconds_per_sweep"]
+    return one, hpcdeblur.resume(run.path, samples=51, workers=2).status["seconds_per_sweep"]
+
+
+def measure_work(folder, side):
+    """A default run."""
+    frame, psf = _frame(side)
     began = time.process_time()
     copy_image(folder / "copy", frame)
     copied = time.process_time()

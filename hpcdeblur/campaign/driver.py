@@ -1,5 +1,6 @@
 """The driver: fit the maps, solve for the mean, sweep, checkpoint, and survive lost workers."""
 
+import importlib
 import itertools
 import logging
 import time
@@ -87,7 +88,7 @@ class Driver:
         for attempt in itertools.count():
             self.interrupts.abandon_if_asked()
             if workers := self.pool.ready_workers():
-                watch = self.interrupts.abandon_if_out_of_time
+                watch = self._while_waiting
                 try:
                     group = WorkerGroup(
                         self.pool.client, workers, target, chains, watch, self.pool.memory
@@ -104,6 +105,11 @@ class Driver:
         for callback in self.callbacks if attempt > _PATIENT_ATTEMPTS else ():
             callback.on_wait(False)
         return group
+
+    def _while_waiting(self) -> None:
+        self.interrupts.abandon_if_out_of_time()
+        # The first checkpoint would otherwise keep the workers waiting half a second for it.
+        importlib.import_module("arviz_stats.base")
 
     def _fit_maps(self) -> None:
         target, chains = self.store.target, self.settings.chains

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 from distributed import Security, Worker
 from distributed.core import Status
 
@@ -26,6 +27,7 @@ import hpcdeblur.campaign.dashboard.thumbnails
 import hpcdeblur.campaign.tasks  # noqa: F401
 from hpcdeblur.campaign.lifelines import exit_with_parent, standard_input_closed
 from hpcdeblur.campaign.scheduler import forget_old_keys
+from hpcdeblur.model.fourier import Filter
 
 _CONNECT_SECONDS = 20
 _DEATHS_PER_WORKER = 5
@@ -79,6 +81,9 @@ def _work(order: dict[str, Any], scratch: str) -> None:
     signal.signal(
         signal.SIGTERM, signal.SIG_IGN if order.get("outlasts_sigterm") else signal.SIG_DFL
     )
+    if order.get("threads", 1) > 1:
+        # Such a run will need Numba, which can start now, while the driver makes the store.
+        Filter(np.ones((256, 129), np.float32), (256, 256))(np.ones((1, 1), np.float32))
     try:
         asyncio.run(_serve(order, scratch))
     except (OSError, RuntimeError, ValueError) as error:
