@@ -47,11 +47,11 @@ class Stage(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, costs, side, cores):
+    def __init__(self, costs, side, cores, block=None):
         self.costs, self.cores, target = costs, cores, costs.work.store.chain_target()
         blur = replace(target.tiling.blur, data_shape=(side, side))
         overlap = max(target.tiling.overlap)
-        self.tiling = plan_tiling(blur, None, overlap, side=target.prior.block_side)
+        self.tiling = plan_tiling(blur, block, overlap, side=target.prior.block_side)
         self.target = replace(target, tiling=self.tiling)
         self.threads = demand(self.tiling, True, 1).threads_on(NODE_CORES, cores // NODE_CORES)
         self.assignments = place(self.tiling, 1, cores // self.threads)

@@ -13,6 +13,8 @@ Key = tuple[int, Index]
 #: A group's name, and a worker's number in it. Threaded workers share their modules.
 WorkerId = tuple[str, int]
 _Cell = tuple[int, int, int]
+#: About this share of a draw holds the interpreter, for which a worker's threads then queue.
+_LOCK_SHARE = 0.1
 
 
 class Demand(NamedTuple):
@@ -23,12 +25,12 @@ class Demand(NamedTuple):
 
     def threads_on(self, cores: int, machines: int = 1) -> int:
         """The threads for each worker that make the most of machines with so many cores."""
-        speeds = {
-            threads: threads / math.ceil(self.workers / (cores // threads * machines))
-            for threads in range(1, min(cores, self.threads) + 1)
-            if cores % threads == 0 or self.threads % threads == 0
-        }
-        # Threads share an interpreter, so they must promise a clear gain.
+        speeds = {}
+        for processes in range(1, cores + 1):
+            threads = min(cores // processes, self.threads)
+            turns = math.ceil(self.workers / (cores // threads * machines))
+            speeds[threads] = threads / math.hypot(1, threads * _LOCK_SHARE) / turns
+        # Threads need subchains, which the mean may rule out, so they must promise a clear gain.
         return min(n for n, speed in speeds.items() if speed > 0.9 * max(speeds.values()))
 
 
