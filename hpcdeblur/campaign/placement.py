@@ -30,8 +30,8 @@ class Demand(NamedTuple):
             threads = min(cores // processes, self.threads)
             turns = math.ceil(self.workers / (cores // threads * machines))
             speeds[threads] = threads / math.hypot(1, threads * _LOCK_SHARE) / turns
-        # Threads need subchains, which the mean may rule out, so they must promise a clear gain.
-        return min(n for n, speed in speeds.items() if speed > 0.9 * max(speeds.values()))
+        # Threads need subchains, which the mean may rule out, so they must promise a gain.
+        return min(n for n, speed in speeds.items() if speed > 0.95 * max(speeds.values()))
 
 
 def demand(tiling: Tiling, is_gaussian: bool, chains: int) -> Demand:

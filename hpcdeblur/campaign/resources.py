@@ -49,11 +49,13 @@ def choose_pace(
     """Use as many of the threads as the memory allows, and refuse a run that does not fit one."""
     keys = max(assignments, key=len)
     cells, pixels = _cells(keys), len(keys) * math.prod(target.tiling.size)
+    # The more workers there are, the longer the scheduler takes over a round.
+    wanted = min(_ROUND_PIXELS * math.ceil(len(assignments) / 8) // pixels, target.subchains)
     for count in range(threads, 0, -1):
         # Many blocks of a colour are enough for the threads, without a second sweep.
         least = count // math.gcd(count, cells) if cells < 4 * count else 1
         least = min(least, target.subchains)
-        widest = max(min(_ROUND_PIXELS // pixels, target.subchains) // least, 1) * least
+        widest = max(wanted // least, 1) * least
         for width in widest, least:
             if all(
                 limit is None or worker_memory(target, own, count, width) <= limit

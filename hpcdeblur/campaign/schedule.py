@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from hpcdeblur.campaign.resources import Pace
 
 _BATCH_SECONDS = 4.0
+#: With many workers a batch lasts longer, or it would be one short round, mostly spent scheduling.
+_SECONDS_A_TASK = 0.02
 _MAX_TASKS = 4000
 _CHECKPOINT_SECONDS = 30.0
 #: By default, checkpoints take at most this share of the time.
@@ -29,8 +31,9 @@ class Schedule:
         """How many sweeps to submit at once: enough to hide the round trip, and few enough that
         a request to stop is soon heard."""
         count, (_, width, least) = 1, self.pace
-        if self._sweeps:
-            count = min(math.ceil(_BATCH_SECONDS / self.seconds_per_sweep), 8 * self._sweeps)
+        if not math.isnan(self.seconds_per_sweep):
+            seconds = max(_BATCH_SECONDS, _SECONDS_A_TASK * self.tasks)
+            count = min(math.ceil(seconds / self.seconds_per_sweep), max(8 * self._sweeps, width))
         if self.tasks:
             count = min(count, max(_MAX_TASKS // self.tasks, 1) * width)
         count = math.ceil(count / least) * least
