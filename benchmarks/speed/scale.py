@@ -92,7 +92,6 @@ def _model(costs):
         rows.append([f"{name}, s", *(f"{seconds:.1f}" for seconds, _ in row)])
     rows.append(["Efficiency of the draws", *shares(stages[list(STAGES).index("draws")])])
     rows.append(["Efficiency of the whole run", *shares(stages.sum(axis=0))])
-    rows += _smaller_blocks(costs, clusters, stages[list(STAGES).index("draws"), :, 1])
     table("A model, not a measurement", f"Image and cores|{header}", rows)
 
     even = costs.work._replace(draw=np.full_like(costs.work.draw, costs.work.draw.mean()))
@@ -102,6 +101,7 @@ def _model(costs):
         "The scheduler": {"submission": 0, "scheduler": 0, "worker": 0, "latency": 0},
         "Halos": {"byte": 0, "link": math.inf},
     }
+    changes["All four"] = {name: value for each in changes.values() for name, value in each.items()}
     rows = (
         (name, *shares([Cluster(replace(costs, **change), *size).draws() for size in sizes]))
         for name, change in changes.items()
@@ -109,23 +109,3 @@ def _model(costs):
     table(
         "The model's efficiency of the draws, with one cost taken away", f"Without|{header}", rows
     )
-
-
-def _smaller_blocks(costs, clusters, work):
-    """Their efficiency is counted against the work in the default blocks."""
-    blocks, border = (
-        costs.work.blocks,
-        2 * sum(a[0] for a in (clusters[0].tiling.overlap, clusters[0].tiling.halo)),
-    )
-    small, usual = (blocks[n][0] / (n + border) ** 2 for n in (256, max(blocks)))
-    scaled = costs.work._replace(draw=costs.work.draw * small / usual)
-    costs = replace(costs, work=scaled, lock_share=blocks[256][1])
-    others = [Cluster(costs, c.tiling.blur.data_shape[0], c.cores, 256) for c in clusters]
-    shares = (w / c.draws().seconds / c.cores for w, c in zip(work, others, strict=True))
-    return [
-        [
-            "In blocks of 256: workers × threads",
-            *(f"{len(c.assignments)} × {c.threads}" for c in others),
-        ],
-        ["In blocks of 256: efficiency of the draws", *(f"{share:.0%}" for share in shares)],
-    ]

@@ -1,6 +1,6 @@
 """A model of a default run on a cluster: the real placement and graph, played with measured costs.
 
-It knows nothing of memory bandwidth or of a slow file system.
+It knows nothing of memory bandwidth, of a slow file system or of the pauses between batches.
 """
 
 import heapq
@@ -47,11 +47,11 @@ class Stage(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, costs, side, cores, block=None):
+    def __init__(self, costs, side, cores):
         self.costs, self.cores, target = costs, cores, costs.work.store.chain_target()
         blur = replace(target.tiling.blur, data_shape=(side, side))
         overlap = max(target.tiling.overlap)
-        self.tiling = plan_tiling(blur, block, overlap, side=target.prior.block_side)
+        self.tiling = plan_tiling(blur, None, overlap, side=target.prior.block_side)
         self.target = replace(target, tiling=self.tiling)
         self.threads = demand(self.tiling, True, 1).threads_on(NODE_CORES, cores // NODE_CORES)
         self.assignments = place(self.tiling, 1, cores // self.threads)
