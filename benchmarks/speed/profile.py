@@ -2,7 +2,6 @@
 
 import cProfile
 import pstats
-import time
 
 import numpy as np
 
@@ -46,12 +45,6 @@ def _updates(block_size):
 
     update(2)
     return update
-
-
-def block_seconds(block_size):
-    update, start = _updates(block_size), time.process_time()
-    update(5)
-    return (time.process_time() - start) / 20
 
 
 def profile(_folder, size):

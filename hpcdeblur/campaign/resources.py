@@ -10,8 +10,9 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
 from hpcdeblur.sampling.block import seam_pixels
 from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.sampling.subchains import most_subchains
 from hpcdeblur.sampling.target import Target
-from hpcdeblur.sampling.tiling import Tiling, colour
+from hpcdeblur.sampling.tiling import Index, Tiling, colour
 
 # Python, its libraries and the cached factors.
 _WORKER_BYTES = 250e6
@@ -39,7 +40,7 @@ def worker_memory(target: Target, keys: list[Key], threads: int = 1, width: int 
     each += target.prior.bytes_per_pixel + target.update.bytes_per_pixel
     busy = min(threads, width * _cells(keys))
     workspace = busy * (_WORKSPACE_BYTES + target.update.workspace_bytes) * max(patches)
-    seams = 4 * target.subchains * sum(seam_pixels(target, index) for _, index in keys)
+    seams = _seam_bytes(tiling, target.subchains, [index for _, index in keys])
     return _WORKER_BYTES + workspace + each * sum(patches) + (40 + 4 * width) * pixels + seams
 
 
@@ -66,6 +67,10 @@ def choose_pace(
     return Pace(1, 1, 1)
 
 
+def _seam_bytes(tiling: Tiling, subchains: int, blocks: list[Index]) -> int:
+    return 4 * subchains * sum(seam_pixels(tiling, subchains, index) for index in blocks)
+
+
 def _cells(keys: list[Key]) -> int:
     return sum(colour(index) == 0 for _, index in keys)
 
@@ -86,6 +91,8 @@ def store_size(tiling: Tiling, chains: int, kept: int, prior: type[Prior]) -> fl
     pixels = math.prod(tiling.blur.data_shape)
     patches = sum(math.prod(extent(tiling.patch(index))) for index in tiling.blocks)
     checkpoint = chains * ((4 + prior.draw.bytes_per_pixel) * patches + 28 * pixels)
+    subchains = most_subchains(tiling, prior.is_gaussian, chains)
+    checkpoint += _seam_bytes(tiling, subchains, tiling.blocks)
     # The input and the maps, the mean, SD and best draw, and the kept draws.
     return (8 + prior.bytes_per_pixel + 4 * (3 + kept)) * pixels + 8 * patches + 2 * checkpoint
 

@@ -22,7 +22,7 @@ from hpcdeblur.sampling.moments import Moments, moment_types
 from hpcdeblur.sampling.state import BlockStats, ChainState
 from hpcdeblur.sampling.streams import stream
 from hpcdeblur.sampling.target import Patch, Target
-from hpcdeblur.sampling.tiling import Geometry, Index, colour, geometry
+from hpcdeblur.sampling.tiling import Geometry, Index, Tiling, colour, geometry
 
 
 class Halo(NamedTuple):
@@ -85,7 +85,9 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
     scene = target.update.init(patch, chain)
     shapes = target.update.hidden_shapes(patch.operator.blur.shape)
     hidden = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-    seams = np.zeros((target.subchains, seam_pixels(target, index)), np.float32)
+    seams = np.zeros(
+        (target.subchains, seam_pixels(target.tiling, target.subchains, index)), np.float32
+    )
     block = Block(target, chain, index, patch, scene, hidden, seams)
     if not target.noiseless:
         shape = extent(target.tiling.pixels(index))
@@ -97,9 +99,9 @@ def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block
     return block
 
 
-def seam_pixels(target: Target, index: Index) -> int:
+def seam_pixels(tiling: Tiling, subchains: int, index: Index) -> int:
     """For each subchain. A single one keeps its whole scene instead."""
-    regions = geometry(target.tiling, index).seams if target.subchains > 1 else []
+    regions = geometry(tiling, index).seams if subchains > 1 else []
     return sum(math.prod(extent(region)) for region in regions)
 
 

@@ -49,7 +49,8 @@ def begin(store: Store, target: Target, sweeps: int, keep: int) -> None:
         dimensions = "chain", "block_y", "block_x", *(f"{name}_{n}" for n in range(len(chunk)))
         shape = settings.chains, *counts, *chunk
         create_array(folder / name, shape, (1, 1, 1, *chunk), np.float32, dimensions)
-    if most := target.subchains * max(seam_pixels(target, index) for index in target.tiling.blocks):
+    seams = (seam_pixels(target.tiling, target.subchains, index) for index in target.tiling.blocks)
+    if most := target.subchains * max(seams):
         # A block fills only the chunks that it needs, and that is half of them on average.
         chunks, dimensions = (1, 1, -(-most // 8)), ("block_y", "block_x", "seam")
         create_array(folder / "seams", (*counts, most), chunks, np.float32, dimensions)

@@ -14,6 +14,7 @@ import hpcdeblur
 from hpcdeblur.campaign import halos, resources
 from hpcdeblur.campaign.graph import Graph, add_sweeps, find_waits
 from hpcdeblur.campaign.placement import Demand, place
+from hpcdeblur.campaign.schedule import Schedule
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.priors.local import Local
 from hpcdeblur.sampling import subchains, tiling
@@ -81,17 +82,15 @@ def test_threads_workers_and_resumes_change_no_bit(
         np.testing.assert_array_equal(parts.traces[name], values)
 
 
-def test_a_chain_that_remembers_its_start_stays_whole(client):
-    found = [
-        subchains_of(
-            hpcdeblur.sample(DATA, PSF, samples=1, client=client, **OPTIONS, **GIVEN, **own)
-        )
-        for own in ({"overlap": 0}, {"chains": 2, "burn_in": 0})
-    ]
-    assert found == [1, 1]
-    target = make_target(DATA, PSF, 24)
-    for last_step, count in (0.003, 4), (0.03, 1):
-        assert subchains.choose_subchains(target, 1, target.tiling, [9, 0.1, last_step]) == count
+@pytest.mark.parametrize(
+    ("hole", "options", "count"),
+    [(0, {}, 4), (20, {}, 1), (0, {"overlap": 0}, 1), (0, {"chains": 2, "burn_in": 0}, 1)],
+)
+def test_a_chain_that_remembers_its_start_stays_whole(client, hole, options, count):
+    data = small_problem((2, 1200), PSF)[0]
+    data[:, 590 : 590 + hole] = np.nan
+    run = hpcdeblur.sample(data, PSF, samples=1, block_size=600, client=client, **GIVEN, **options)
+    assert subchains_of(run) == count
 
 
 def test_a_slow_tile_holds_up_no_other(threaded, monkeypatch):
@@ -140,7 +139,13 @@ def test_a_round_has_a_task_for_each_worker_and_colour(block_size):
 
 @pytest.mark.parametrize(
     ("demand", "cores", "machines", "threads"),
-    [((1, 16), 2, 1, 2), ((1, 1), 8, 1, 1), ((16, 16), 2, 1, 1), ((16, 16), 64, 4, 16)],
+    [
+        ((1, 16), 2, 1, 2),
+        ((1, 1), 8, 1, 1),
+        ((16, 16), 2, 1, 1),
+        ((16, 16), 64, 4, 16),
+        ((169, 16), 64, 16, 5),
+    ],
 )
 def test_threads_are_used_once_workers_run_out(demand, cores, machines, threads):
     assert Demand(*demand).threads_on(cores, machines) == threads
@@ -152,3 +157,11 @@ def test_threads_give_way_to_a_lack_of_memory():
     limit = int(resources.worker_memory(target, assignments[0], 3, 3)) + 1
     assert resources.choose_pace(target, assignments, 8, [None]) == (8, 16, 8)
     assert resources.choose_pace(target, assignments, 8, [limit]) == (3, 3, 3)
+
+
+def test_batches_give_every_thread_as_many_draws():
+    schedule, counts = Schedule(80, resources.Pace(6, 12, 6), None), []
+    while sum(counts) < 50:
+        counts.append(schedule.batch(sum(counts), 50))
+        schedule.note_sweeps(counts[-1], 0.3 * counts[-1])
+    assert counts == [6, 12, 18, 14]
