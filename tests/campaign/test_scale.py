@@ -84,12 +84,12 @@ def test_threads_workers_and_resumes_change_no_bit(
 
 @pytest.mark.parametrize(
     ("hole", "options", "count"),
-    [(0, {}, 4), (20, {}, 1), (0, {"overlap": 0}, 1), (0, {"chains": 2, "burn_in": 0}, 1)],
+    [(0, {}, 4), (40, {}, 1), (0, {"overlap": 0}, 1), (0, {"chains": 2, "burn_in": 0}, 1)],
 )
 def test_a_chain_that_remembers_its_start_stays_whole(client, hole, options, count):
-    data = small_problem((2, 1200), PSF)[0]
-    data[:, 590 : 590 + hole] = np.nan
-    run = hpcdeblur.sample(data, PSF, samples=1, block_size=600, client=client, **GIVEN, **options)
+    data = small_problem((2, 2400), PSF)[0]
+    data[:, 1180 : 1180 + hole] = np.nan
+    run = hpcdeblur.sample(data, PSF, samples=1, block_size=1200, client=client, **GIVEN, **options)
     assert subchains_of(run) == count
 
 
