@@ -156,10 +156,9 @@ class Driver:
             confirm_lock(self.store.root)
             self.store.begin_reference(target.tiling)
             group.on_each("save_mean", tasks.save_reference)
-        chains = self.settings.chains
-        self.store.commit_reference(
-            choose_subchains(self.store.target, chains, target.tiling, steps)
-        )
+            found = target.tiling, steps, any(group.on_each("holes", tasks.has_holes))
+        subchains = choose_subchains(self.store.target, self.settings.chains, *found)
+        self.store.commit_reference(subchains)
         self.has_advanced = True
 
     def _load(self, group: WorkerGroup) -> Position:

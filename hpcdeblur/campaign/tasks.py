@@ -24,6 +24,7 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.sampling.block import Block, Halo, start_block
 from hpcdeblur.sampling.serial import Map, advance_all, run_sweeps, settle_all
 from hpcdeblur.sampling.state import BlockStats, ChainState, next_state
+from hpcdeblur.sampling.subchains import has_hole_at_side
 from hpcdeblur.sampling.target import Target, load_patch
 from hpcdeblur.sampling.tiling import Index, colour
 from hpcdeblur.sampling.variance import error_share
@@ -250,6 +251,10 @@ def sd_error_shares(worker: WorkerState) -> list[float]:
         return error_share(part["squares"], part["alternating"], draws, part.get("conditional"))
 
     return list(worker.each(share, [block for block in worker.blocks.values() if not block.chain]))
+
+
+def has_holes(worker: WorkerState) -> bool:
+    return any(map(has_hole_at_side, worker.blocks.values()))
 
 
 def save_reference(worker: WorkerState) -> None:

@@ -7,6 +7,10 @@ starts at the mean. That costs nothing if one sweep forgets the start, and is no
 
 import math
 
+from scipy import ndimage
+
+from hpcdeblur.model.regions import grow, intersect, whole
+from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.sampling.tiling import Tiling
 
@@ -25,10 +29,26 @@ def most_subchains(tiling: Tiling, is_gaussian: bool, chains: int) -> int:
     return _SUBCHAINS if is_gaussian and starts_at_mean and is_worth_it else 1
 
 
-def choose_subchains(target: Target, chains: int, solved_on: Tiling, steps: list[float]) -> int:
+def has_hole_at_side(block: Block) -> bool:
+    """Whether a gap in the data spans the overlap. The mean shows that only if it starts wrong."""
+    tiling, weights = block.target.tiling, block.patch.operator.data_weights
+    if weights is None or not (width := 2 * max(tiling.overlap)):
+        return False
+    holes = ndimage.minimum_filter(weights == 0, width)
+    rows, columns = (
+        -(2 * overlap + halo) if overlap else 0
+        for overlap, halo in zip(tiling.overlap, tiling.halo, strict=True)
+    )
+    holes[intersect(grow(whole(holes.shape), (rows, columns)), whole(holes.shape))] = False
+    return bool(holes.any())
+
+
+def choose_subchains(
+    target: Target, chains: int, solved_on: Tiling, steps: list[float], has_holes: bool
+) -> int:
     """``steps`` are those of the mean's sweeps, which shrink an error just as the draws' do."""
     tiling = target.tiling
-    forgets = solved_on == tiling and steps[-1] < _MEMORY * steps[-2]
+    forgets = solved_on == tiling and steps[-1] < _MEMORY * steps[-2] and not has_holes
     # A burn-in is meant for the whole chain, and would be shared out.
     if len(tiling.blocks) > 1 and (target.burn_in or not forgets):
         return 1

@@ -84,13 +84,19 @@ def test_threads_workers_and_resumes_change_no_bit(
 
 @pytest.mark.parametrize(
     ("hole", "options", "count"),
-    [(0, {}, 4), (40, {}, 1), (0, {"overlap": 0}, 1), (0, {"chains": 2, "burn_in": 0}, 1)],
+    [(500, {}, 4), (1180, {}, 1), (500, {"overlap": 0}, 1), (500, {"chains": 2, "burn_in": 0}, 1)],
 )
 def test_a_chain_that_remembers_its_start_stays_whole(client, hole, options, count):
     data = small_problem((2, 2400), PSF)[0]
-    data[:, 1180 : 1180 + hole] = np.nan
+    data[:, hole : hole + 40] = np.nan
     run = hpcdeblur.sample(data, PSF, samples=1, block_size=1200, client=client, **GIVEN, **options)
     assert subchains_of(run) == count
+
+
+@pytest.mark.parametrize(("last_step", "count"), [(0.003, 4), (0.03, 1)])
+def test_so_does_one_whose_mean_came_slowly(last_step, count):
+    target, steps = make_target(DATA, PSF, 24), [9, 0.1, last_step]
+    assert subchains.choose_subchains(target, 1, target.tiling, steps, False) == count
 
 
 def test_a_slow_tile_holds_up_no_other(threaded, monkeypatch):
