@@ -1,6 +1,6 @@
 """The figures of docs/priors.md.
 
-    python benchmarks/edge_prior.py quality|adaptive|positions|routes|speed|picture [--quick]
+    python benchmarks/edge_prior.py quality|adaptive|positions|routes|speed [--quick]
 
 Each takes up to three minutes. The photographs are those that come with scikit-image.
 """
@@ -17,8 +17,6 @@ from unittest import mock
 import numpy as np
 from evaluation.phantoms import shapes, shepp_logan
 from evaluation.quality import psnr
-from matplotlib.figure import Figure
-from PIL import Image
 from scipy import ndimage, signal
 from skimage import color, data, transform
 from speed.measure import GIVEN, WORKERS, problem, table, timed_run
@@ -35,7 +33,7 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.scenes import calibration_target, radiograph, reference_psf
+from hpcdeblur.model.scenes import calibration_target, reference_psf
 from hpcdeblur.model.shapes import gaussian
 from hpcdeblur.priors.mixture import Mixture
 from hpcdeblur.sampling import edge
@@ -236,61 +234,8 @@ def speed(sample, quick):
     table(f"The edge prior at {size}² on {WORKERS} workers", "Measure|Figure", rows)
 
 
-def picture(sample, quick):
-    psf = reference_psf(21)
-    image, truth = radiograph(320, psf, NOISE_SD)
-    runs = {
-        "smooth": sample(image, psf, prior="smooth", samples=20 if quick else 300, keep_every=0),
-        "edge": sample(image, psf, prior="edge", samples=40 if quick else 2000, keep_every=0),
-    }
-    draw_picture(image, truth, {name: (run.mean, run.sd) for name, run in runs.items()})
-
-
-def draw_picture(image, truth, results):
-    figure = Figure((10.4, 6.9), dpi=104, layout="constrained")
-    axes = figure.subplots(2, 3)
-    grey = {"cmap": "gray", "vmin": 0, "vmax": 1}
-    axes[0, 0].imshow(image, **grey)
-    axes[0, 0].set_title("Input: blurred and noisy")
-    top = np.quantile(results["edge"][1], 0.998)
-    for column, (name, (mean, sd)) in enumerate(results.items(), 1):
-        means = axes[0, column].imshow(mean, **grey)
-        axes[0, column].set_title(f"Mean, {name} prior")
-        sds = axes[1, column].imshow(sd, cmap="magma", vmin=0, vmax=top)
-        axes[1, column].set_title(f"SD, {name} prior")
-    for row, shown in enumerate((means, sds)):
-        figure.colorbar(shown, cax=axes[row, 2].inset_axes((1.03, 0, 0.04, 1))).outline.set_visible(
-            False
-        )
-    for panel in np.delete(axes, 3):
-        panel.set_axis_off()
-
-    row, span = int(0.6 * len(image)), np.arange(int(0.53 * len(image)), int(0.63 * len(image)))
-    axes[0, 0].plot(span[[0, -1]], [row, row], color="#ff7f0e", linewidth=2.5)
-    plot = axes[1, 0]
-    for (name, (mean, sd)), colour in zip(results.items(), ("#4c78a8", "#d6336c"), strict=True):
-        middle, reach = mean[row, span], 1.645 * sd[row, span]
-        plot.fill_between(
-            span, middle - reach, middle + reach, color=colour, alpha=0.22, linewidth=0
-        )
-        plot.plot(span, middle, color=colour, label=name)
-    plot.plot(span, image[row, span], ".", color="#ff7f0e", markersize=4, label="input")
-    plot.plot(span, truth[row, span], "k--", drawstyle="steps-mid", linewidth=0.9, label="truth")
-    plot.set(title="Across an edge: mean ± 1.6 SD", xticks=[], yticks=[0, 0.5, 1], box_aspect=1)
-    plot.spines[["top", "right"]].set_visible(False)
-    plot.legend(frameon=False)
-    path = Path(__file__).parents[1] / "docs/images/priors.png"
-    figure.savefig(path)
-    with Image.open(path) as saved:
-        full = saved.convert("RGB")
-    # A palette keeps the file small. Left to itself, it would tint the greys.
-    palette = full.quantize(192, Image.Quantize.MAXCOVERAGE)
-    palette.putpalette([*np.repeat([*range(0, 252, 4), 255], 3).tolist(), *palette.getpalette()])
-    full.quantize(palette=palette, dither=Image.Dither.NONE).save(path, optimize=True)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, adaptive, positions, routes, speed, picture)}
+    parts = {part.__name__: part for part in (quality, adaptive, positions, routes, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--quick", action="store_true")

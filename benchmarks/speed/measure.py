@@ -1,10 +1,12 @@
 """The unit of cost, and a timed run of the command line."""
 
-import json
+import math
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ import numpy as np
 import psutil
 from scipy import fft
 
+import hpcdeblur
 from hpcdeblur.model.scenes import (
     REFERENCE_NOISE_SD,
     radiograph,
@@ -21,7 +24,8 @@ from hpcdeblur.model.scenes import (
 )
 
 WORKERS = 2
-COMMAND = [sys.executable, "-m", "hpcdeblur"]
+RELEASE = "6b89c34"
+COMMAND = [sys.executable, "-P", "-m", "hpcdeblur"]
 #: The precisions of Adams (2019).
 GIVEN = {"noise_sd": REFERENCE_NOISE_SD, "prior_precision": 22.5}
 
@@ -46,7 +50,7 @@ def _time_pairs(seed):
 @dataclass
 class Timing:
     store: Path
-    size: int
+    size: float
     unit: float
     sweep: float
     wall: float
@@ -56,7 +60,10 @@ class Timing:
     @property
     def cost(self) -> float:
         """FFT pairs for each 512×512 pixels of a sweep."""
-        return self.sweep * WORKERS / (self.size / 512) ** 2 / self.unit
+        return self.in_pairs(self.sweep)
+
+    def in_pairs(self, seconds: float) -> float:
+        return seconds * WORKERS / (self.size / 512) ** 2 / self.unit
 
 
 def problem(folder: Path, size: int, psf=None) -> tuple[Path, Path]:
@@ -68,29 +75,56 @@ def problem(folder: Path, size: int, psf=None) -> tuple[Path, Path]:
     return paths
 
 
-def timed_run(files: tuple[Path, Path], **options) -> Timing:
-    """Run the command line, watching its memory, with P measured just before and after."""
-    store = files[0].with_name("run.zarr")
+def release(folder: Path) -> Path:
+    """A folder that holds the package as it was first released. Needs a clone with its history."""
+    source, clone = folder / "release", Path(__file__).parents[2]
+    if not source.exists():
+        archive = [
+            "git",
+            "-C",
+            clone,
+            "archive",
+            "-o",
+            folder / "release.tar",
+            RELEASE,
+            "hpcdeblur",
+        ]
+        subprocess.run(archive, check=True)
+        shutil.unpack_archive(folder / "release.tar", source, filter="data")
+    return source
+
+
+def timed(words: list, source: Path | None = None) -> tuple[float, float, int, int]:
+    """P around a command, its seconds, and the peak bytes of its first process and of all."""
+    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+    before, start, driver, total = unit(), time.perf_counter(), 0, 0
+    with tempfile.TemporaryFile("w+") as log:
+        process = psutil.Popen([*COMMAND, *words], stdout=log, stderr=log, env=environment)
+        while process.returncode is None:
+            with suppress(psutil.Error):
+                sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
+                driver, total = max(driver, sizes[0]), max(total, sum(sizes))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.5)
+        wall = time.perf_counter() - start
+        log.seek(0)
+        if process.returncode:
+            raise RuntimeError(log.read())
+    return (before + unit()) / 2, wall, driver, total
+
+
+def timed_run(files: tuple, source: Path | None = None, store: Path | None = None, **options):
+    """`hpcdeblur run`, with the precisions of the reference problem unless they are set to None."""
+    store = store or files[0].with_name("run.zarr")
     shutil.rmtree(store, ignore_errors=True)
-    words = [*COMMAND, "run", files[0], "--psf", files[1], "-o", store]
-    for name, value in {**GIVEN, "workers": WORKERS, **options}.items():
+    words = ["run", files[0], "--psf", files[1], "-o", store]
+    for name, value in {**GIVEN, **options}.items():
         if value is not None:
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
-    before, start, driver, total = unit(), time.perf_counter(), 0, 0
-    process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
-            driver, total = max(driver, sizes[0]), max(total, sum(sizes))
-        time.sleep(0.5)
-    wall = time.perf_counter() - start
-    if process.returncode:
-        raise RuntimeError(process.stderr.read())
-    status = json.loads(subprocess.check_output([*COMMAND, "status", store, "--json"]))
-    size = len(np.load(files[0], mmap_mode="r"))
-    return Timing(
-        store, size, (before + unit()) / 2, status["seconds_per_sweep"], wall, driver, total
-    )
+    pair, wall, driver, total = timed(words, source)
+    run = hpcdeblur.open_run(store)
+    size = math.sqrt(math.prod(run.settings["shape"]))
+    return Timing(store, size, pair, run.status["seconds_per_sweep"], wall, driver, total)
 
 
 def table(title: str, header: str, rows) -> None:

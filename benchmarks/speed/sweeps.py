@@ -12,7 +12,8 @@ import hpcdeblur
 from hpcdeblur.campaign.pools import local_pool
 from hpcdeblur.model.fourier import laplacian_response
 from hpcdeblur.model.scenes import reference_psf
-from speed.measure import COMMAND, GIVEN, WORKERS, problem, table, timed_run
+from hpcdeblur.model.shapes import gaussian
+from speed.measure import COMMAND, GIVEN, WORKERS, problem, release, table, timed, timed_run
 
 
 def reference(folder, size):
@@ -78,76 +79,84 @@ def _command_time(*words):
     return np.median(times)
 
 
-def options(folder, size):
-    files = problem(folder, size)
+def beside_release(folder, size):
+    """The same posteriors, by today's code and by the first release's."""
     scattered, corners = folder / "scattered.npy", folder / "corners.npy"
     np.save(scattered, np.random.default_rng(0).random((size, size)) < 0.01)
     np.save(corners, np.hypot(*(np.indices((size, size)) - size / 2)) > size / 2)
-    cases = {
-        "Defaults": {},
-        "`--infer-precisions`": {
-            "infer_precisions": True,
-            "noise_sd": None,
-            "prior_precision": None,
-        },
-        "1% of pixels masked at random": {"mask": scattered, "samples": 8},
-        "`--block-size 512`": {"block_size": 512},
-        "A circular field of view": {"mask": corners, "samples": 2},
-    }
-
-    def rows():
-        for name, case in cases.items():
-            run = timed_run(files, **{"samples": 20, "keep_every": 5, **case})
-            yield name, f"{run.sweep:.2f}", f"{run.cost:.1f}", _iterations(run)
-
-    table(f"Options at {size}²", "Case|Seconds a sweep|P|Passes a block", rows())
-
-
-def sizes(folder, size):
-    """The two quick sizes run before and after the others, to show how the machine drifts."""
-    quick = [(size // 2, 80), (size, 20)]
-
-    def rows():
-        for side, samples in *quick, (2 * size, 10), (size * 13000 // 4096, 6), *quick[::-1]:
-            run = timed_run(problem(folder, side), samples=samples, keep_every=5)
-            blocks = "×".join(map(str, hpcdeblur.open_run(run.store).settings["block_size"]))
-            speed = f"{run.sweep:.2f}", f"{run.sweep / side**2 * 1e9:.0f}", f"{run.cost:.1f}"
-            memory = (f"{n / 1e9:.2f}" for n in (run.driver_bytes, run.total_bytes))
-            yield f"{side}²", blocks, *speed, *memory
-
-    header = "Image|Blocks|Seconds a sweep|ns a pixel|P|Driver, GB|All processes, GB"
-    table("Image size", header, rows())
-
-
-def psfs(folder, size):
     streak, along = np.zeros((33, 33)), np.linspace(0, 1, 400)
     np.add.at(streak, ((3 + 26 * along).astype(int), (4 + 24 * along**2).astype(int)), 1)
-    gaussian = np.exp(-((np.arange(-16, 17) / 5.3) ** 2) / 2)
-    hard = {
-        "Disc of radius 12": np.hypot(*np.mgrid[-12:13, -12:13]) <= 12,
-        "Thin curved streak": ndimage.gaussian_filter(streak, 0.5),
-    }
-    cases = [(f"Reference shape, width {k}", reference_psf(k), 0.0025) for k in (33, 9, 65, 129)]
-    cases += [
-        ("Gaussian, σ = 5.3", np.outer(gaussian, gaussian), 0.0025),
-        *((name, psf, 0.0025) for name, psf in hard.items()),
-        *(("Reference shape, width 33", reference_psf(), ratio) for ratio in (1e-5, 1e-4, 0.05, 1)),
+    cases = [
+        ("The reference problem", size, reference_psf(), {"samples": 20}),
+        ("1% of pixels masked at random", size, reference_psf(), {"mask": scattered, "samples": 6}),
+        ("A circular field of view", size, reference_psf(), {"mask": corners, "samples": 3}),
+        ("A disc of radius 12", size // 2, np.hypot(*np.mgrid[-12:13, -12:13]) <= 12, {}),
+        ("A thin curved streak", size // 2, ndimage.gaussian_filter(streak, 0.5), {}),
     ]
 
     def rows():
-        for name, psf, ratio in cases:
-            files = problem(folder, size // 2, psf / psf.sum())
-            prior = ratio / GIVEN["noise_sd"] ** 2
-            run = timed_run(
-                files, samples=4 if name in hard else 12, keep_every=5, prior_precision=prior
+        for name, side, psf, options in cases:
+            files, options = problem(folder, side, psf / psf.sum()), {"samples": 4} | options
+            old, new = (
+                timed_run(files, source, keep_every=5, **options)
+                for source in (release(folder), None)
             )
-            yield name, f"{ratio:g}", f"{run.cost:.1f}", _iterations(run), f"{run.wall:.0f}"
+            costs = (f"{run.sweep:.2f} s, {run.cost:.1f} P" for run in (old, new))
+            yield name, f"{side}²", *costs, f"{old.sweep / new.sweep:.1f}", _iterations(new)
+
+    table("A sweep", "Case|Image|The release|Today|Ratio|Passes a block", rows())
+
+    def restorations():
+        for name, psf in (
+            ("Reference shape", reference_psf(129)),
+            ("Gaussian", gaussian(16)[:129, :129]),
+        ):
+            image, psf = problem(folder, size // 8, psf / psf.sum())
+            words = ["restore", image, "--psf", psf, "--method", "tikhonov", "--overwrite"]
+            words += ["-o", folder / "sharp.npy"]
+            old, new = (timed(words, source)[1] for source in (release(folder), None))
+            yield name, f"{old:.1f}", f"{new:.1f}", f"{old / new:.1f}"
 
     table(
-        f"PSF and δ/λ at {size // 2}²",
-        "PSF|δ/λ|P|Passes a block|Whole command, s",
-        rows(),
+        "`tikhonov` with a PSF 129 wide, in seconds", "PSF|The release|Today|Ratio", restorations()
     )
+
+
+def sizes(folder, size):
+    def rows():
+        for side, samples in (size // 2, 40), (size, 12), (size * 13000 // 4096, 4):
+            run = timed_run(problem(folder, side), samples=samples, keep_every=5)
+            speed = f"{run.sweep:.2f}", f"{run.cost:.1f}"
+            memory = (f"{n / 1e9:.2f}" for n in (run.driver_bytes, run.total_bytes))
+            yield f"{side}²", *speed, *memory
+
+    table("Image size", "Image|Seconds a sweep|P|Driver, GB|All processes, GB", rows())
+
+
+def options(folder, size):
+    estimated = dict.fromkeys(GIVEN)
+    cases = [
+        ("`--infer-precisions`", 33, {"infer_precisions": True, "burn_in": 4} | estimated),
+        *((f"A PSF {width} wide", width, {}) for width in (9, 65, 129)),
+        *(
+            (f"δ/λ = {ratio:g}", 33, {"prior_precision": ratio / GIVEN["noise_sd"] ** 2})
+            for ratio in (1e-5, 1)
+        ),
+    ]
+
+    def rows():
+        for name, width, case in cases:
+            files = problem(folder, size // 2, reference_psf(width))
+            run = timed_run(files, samples=12, keep_every=5, **case)
+            yield name, f"{run.cost:.1f}", _iterations(run)
+
+    table(f"Changes to the reference problem, at {size // 2}²", "Change|P|Passes a block", rows())
+
+
+def adaptive(folder, size):
+    run = timed_run(problem(folder, size), prior="adaptive", samples=1, **dict.fromkeys(GIVEN))
+    row = f"{run.wall:.0f}", *(f"{n / 1e9:.2f}" for n in (run.driver_bytes, run.total_bytes))
+    table("`--prior adaptive`, with one draw", "Seconds|Driver, GB|All processes, GB", [row])
 
 
 def _iterations(run):

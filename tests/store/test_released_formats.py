@@ -26,3 +26,16 @@ def test_version_1(client, tmp_path, prior):
     longer = hpcdeblur.resume(run.path, samples=6, client=client)
     np.testing.assert_array_equal(longer.samples[:4], draws)
     np.testing.assert_allclose(longer.sd, longer.samples[:].std(axis=0, ddof=1), rtol=1e-3)
+
+
+def test_version_2(client, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("version-2.zip"), tmp_path)
+    run, expected = hpcdeblur.open_run(tmp_path / "local.zarr"), np.load(tmp_path / "expected.npz")
+    assert (run.status["prior"], run.status["noise_model"]) == ("local", "camera")
+    np.testing.assert_allclose(run.mean, expected["mean"], rtol=1e-6)
+    np.testing.assert_allclose(run.sd, expected["sd"], rtol=1e-4)
+    assert np.ptp(run.field("noise_map")[:]) > 30
+
+    draws = hpcdeblur.resume(run.path, samples=3, client=client).samples[:]
+    np.testing.assert_array_equal(draws[:2], expected["draws"][:2])
+    assert np.abs((draws[2] - expected["draws"][2]) / expected["sd"]).max() < 0.05
