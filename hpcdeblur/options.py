@@ -97,7 +97,7 @@ class ChainOptions:
     """How the posterior is sampled, and what is kept."""
 
     samples: Annotated[
-        int | None, Help("N", "Number of draws per chain. [default: 100; local: 50; edge: 500]")
+        int | None, Help("N", "Number of draws per chain. [default: 100; local: 48; edge: 500]")
     ] = None
     seed: Annotated[int, Help("S", "Fixes every random number.")] = 0
     keep_every: Annotated[

@@ -86,7 +86,7 @@ def sample(
     store
         The Zarr store to create. Without one, the run lasts as long as the returned object.
     samples
-        Number of draws per chain, after the burn-in: 50 under the local prior, 500 under the edge
+        Number of draws per chain, after the burn-in: 48 under the local prior, 500 under the edge
         prior, 100 under the others, or at most 2,000 with ``until_rhat``.
     seed
         One seed gives the same bits on any number of workers, however often a run is resumed.

@@ -15,8 +15,8 @@ from scipy import special
 from hpcdeblur.model.types import Array
 
 _FEWEST_DRAWS = 8
-#: Enough independent draws to give an SD to 10%.
-_WANTED_DRAWS = 50
+#: Enough independent draws to give an average's SD to about 10%.
+_WANTED_DRAWS = 48
 #: Correlated draws need more, since their ESS is itself an estimate.
 _WANTED_ESS = 100
 _WANTED_RHAT = 1.05

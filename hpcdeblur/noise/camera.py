@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage
 
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
@@ -156,7 +156,8 @@ class Camera(Noise):
         level = self.curve.signal(pixels.without(outliers))
         variance = self.curve.at(pixels, level)
         if self.allowance:
-            share = self.allowance / self.whitening_factor
+            # The model's error is white already, so whitening raises it by more than the noise.
+            share = self.allowance * np.linalg.norm(self.taps or 1.0) / self.whitening_factor
             variance += share**2 * (activity(level, self.activity_width) + self.base_activity)
         sds = np.where(outliers, np.inf, np.sqrt(variance))
         return {"sd": sds[within(region, around)].astype(np.float32)}
@@ -182,7 +183,8 @@ class Camera(Noise):
 
             return LazyArray(data.shape, np.float64, read)
 
-        kernel = Kernel(signal.convolve2d(blur.kernel.values, taps))
+        padded = np.pad(blur.kernel.values, len(taps) // 2)
+        kernel = Kernel(ndimage.convolve(padded, taps, mode="constant"))
         return Likelihood(lazy(0), replace(blur, kernel=kernel), self.sd, lazy(1))
 
     def sd_map(self, images: Images) -> Sliceable:

@@ -56,8 +56,8 @@ class Local(Prior):
         "leave out the uncertainty of that fit."
     )
     margin, block_side = MARGIN, 512
-    # Its SD is within 2% by then.
-    default_samples = 50
+    # Its SD is within about 2% by then, and 16 subchains share the draws evenly.
+    default_samples = 48
     # Up to three maps, and the solver's filters.
     draw, bytes_per_pixel = LocalDraw, 36
 

@@ -70,7 +70,9 @@ def fitted_scale(images: Iterable[Array]) -> Scale:
 
 def sd_scale(sd: Array) -> Scale:
     """From zero, or the scatter of a nearly constant SD would fill the range of colours."""
-    return Scale(0, float(max(np.percentile(sd, 99.9), 1.5 * np.median(sd))), "magma")
+    middle, high = np.percentile(sd, [50, 99.9]).tolist()
+    is_sparse = 0 < 12 * middle < high
+    return Scale(0, max(high, 1.5 * middle), "magma", high / middle / 2 if is_sparse else 0.0)
 
 
 def image_address(values: Array, scale: Scale) -> str:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from hpcdeblur.model.types import Array, Operator
+from hpcdeblur.model.types import LEAST_COMPILED, Array, Operator
 
 MAX_ITERATIONS = 3000
 #: A step that must be cut to less than this share has hardly found a way down.
@@ -23,7 +22,28 @@ def inner(first: Array, second: Array) -> float:
 
     BLAS is avoided on purpose: its sums depend on the number of threads.
     """
-    return float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+    if not _are_compiled(first, second):
+        return float(np.einsum("ij,ij->i", first, second).sum(dtype=np.float64))
+    from hpcdeblur.compiled import vectors
+
+    return vectors.inner(first, second)
+
+
+def add_multiple(target: Array, factor: float, source: Array, keep: float = 1.0) -> None:
+    """Replace the target by ``keep · target + factor · source``."""
+    if not _are_compiled(target, source):
+        target[...] = keep * target + factor * source
+        return
+    from hpcdeblur.compiled import vectors
+
+    vectors.add_multiple(target, np.float32(factor), source, np.float32(keep))
+
+
+def _are_compiled(*images: Array) -> bool:
+    shape = images[0].shape
+    return images[0].size >= LEAST_COMPILED and all(
+        each.shape == shape and each.dtype == np.float32 and each.flags.carray for each in images
+    )
 
 
 def conjugate_gradients(
@@ -43,8 +63,6 @@ def conjugate_gradients(
     """
     solution, residual = np.zeros(rhs.shape, rhs.dtype), np.array(rhs, order="C")
     direction = np.array(precondition(residual), rhs.dtype, order="C")
-    # It adds a multiple in place, where NumPy would make a temporary.
-    add = linalg.get_blas_funcs("axpy", (rhs,))
     energy = inner(residual, direction)
     goal = max(absolute**2, relative**2 * energy)
     for iteration in range(max_iterations):
@@ -55,12 +73,11 @@ def conjugate_gradients(
         if not curvature > 0:
             return solution, SolveInfo(iteration, False)
         step = energy / curvature
-        add(direction.ravel(), solution.ravel(), a=step)
-        add(image.ravel(), residual.ravel(), a=-step)
+        add_multiple(solution, step, direction)
+        add_multiple(residual, -step, image)
         smoothed = precondition(residual)
         energy, previous = inner(residual, smoothed), energy
-        direction *= energy / previous
-        direction += smoothed
+        add_multiple(direction, 1.0, smoothed, energy / previous)
     return solution, SolveInfo(max_iterations, abs(energy) <= goal)
 
 
@@ -73,20 +90,19 @@ def flexible_gradients(
     place. This may stall, and then gives up with what it has.
     """
     solution, last = np.zeros_like(residual), None
-    add = linalg.get_blas_funcs("axpy", (residual,))
     for iteration in range(1, MAX_ITERATIONS):
-        step, image = (np.ascontiguousarray(each) for each in propose(residual))
+        step, image = propose(residual)
         size = curvature = inner(step, image)
         if last is not None:
             overlap = inner(step, last[1]) / last[2]
-            add(last[0].ravel(), step.ravel(), a=-overlap)
-            add(last[1].ravel(), image.ravel(), a=-overlap)
+            add_multiple(step, -overlap, last[0])
+            add_multiple(image, -overlap, last[1])
             curvature = inner(step, image)
         if not curvature > 0:
             return solution, SolveInfo(iteration, size == 0)
         length = inner(step, residual) / curvature
-        add(step.ravel(), solution.ravel(), a=length)
-        add(image.ravel(), residual.ravel(), a=-length)
+        add_multiple(solution, length, step)
+        add_multiple(residual, -length, image)
         is_stalled = length < _SHORTEST_STEP
         if is_stalled or size * max(length, 1) ** 2 <= goal**2:
             return solution, SolveInfo(iteration, not is_stalled)

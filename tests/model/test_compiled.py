@@ -10,6 +10,7 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.normals import _box_muller
 from hpcdeblur.model.smoothing import smooth
+from hpcdeblur.solvers.cg import add_multiple, inner
 
 LENGTHS = sorted({fast_shape((n, n))[0] for n in range(1, 160)})
 
@@ -102,3 +103,11 @@ def test_the_compiled_smoothing_is_scipy_s(shape, sigma):
     image = np.random.default_rng(0).random(shape, np.float32)
     expected = ndimage.gaussian_filter(image.astype(float), sigma, truncate=2.5)
     np.testing.assert_allclose(smooth(image, sigma, 2.5), expected, atol=1e-6)
+
+
+def test_the_compiled_sums_and_updates_are_those_of_double_precision():
+    first, second = np.random.default_rng(0).normal(size=(2, 70, 91)).astype(np.float32)
+    assert inner(first, second) == pytest.approx(np.vdot(first.astype(float), second), abs=1e-4)
+    expected = 0.5 * first.astype(float) - 3 * second
+    add_multiple(first, -3, second, keep=0.5)
+    np.testing.assert_allclose(first, expected, atol=2e-6)
