@@ -16,7 +16,7 @@ _OUTPUTS = "blurred.tif", "psf.tif", "truth.tif", "run.zarr", "report.html", "de
 
 
 def demo(
-    folder: Path | None = None, size: int = 512, samples: int = 30, client: Client | None = None
+    folder: Path | None = None, size: int = 512, samples: int = 24, client: Client | None = None
 ) -> tuple[Path, Path]:
     """Returns the report and the picture. Nothing that exists is ever replaced."""
     folder = _unused_folder() if folder is None else folder.expanduser()

@@ -18,7 +18,7 @@ def inner(first: Any, second: Any) -> float:
         left, right, row = first[i], second[i], np.float32(0)
         for j in range(len(left)):
             row += left[j] * right[j]
-        total += row
+        total += np.float64(row)
     return total
 
 
