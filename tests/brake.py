@@ -11,6 +11,7 @@ ENVIRONMENT = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([__file__])}
 
 def dask_setup(_worker):
     from hpcdeblur.campaign import tasks
+    from hpcdeblur.sampling import serial
     from hpcdeblur.store import checkpoints
 
     next_state, save_blocks = tasks.next_state, checkpoints.save_blocks
@@ -30,4 +31,5 @@ def dask_setup(_worker):
                 time.sleep(0.05)
         save_blocks(store, blocks)
 
-    tasks.next_state, checkpoints.save_blocks = slow_next_state, held_save
+    tasks.next_state = serial.next_state = slow_next_state
+    checkpoints.save_blocks = held_save

@@ -229,6 +229,7 @@ class Driver:
     def _checkpoint(self, group: WorkerGroup, position: Position) -> float:
         """Returns the seconds that it took."""
         started, samples = time.monotonic(), self.total_sweeps - self.settings.burn_in
+        confirm_lock(self.store.root)
         checkpoints.begin(self.store, group.target, position.sweeps, keep=self.saved)
         group.on_each("checkpoint", tasks.save_checkpoint)
         share = 1.0

@@ -43,6 +43,8 @@ SlurmdParameters=config_overrides
 SlurmdTimeout=20
 ReturnToService=2
 KillWait=15
+# A step waits a minute for its part on a node that has died. That must not drain the other node.
+UnkillableStepTimeout=600
 MinJobAge=7200
 MaxJobCount=100000
 NodeName=n1 NodeAddr={n1} CPUs=8 RealMemory=5000
