@@ -2,13 +2,14 @@
 
 import zlib
 from collections.abc import Callable
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
 import numba
 
 # Numba watches only a kernel's own file, but a kernel also holds code from the others.
-_VERSION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_FILES = sorted(resources.files(__name__).iterdir(), key=lambda file: file.name)
+_VERSION = zlib.crc32(b"".join(file.read_bytes() for file in _FILES if file.name.endswith(".py")))
 
 #: For a function that only kernels call, and that is cached with them.
 inner_kernel = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
