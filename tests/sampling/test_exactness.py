@@ -16,7 +16,7 @@ from scipy import signal
 
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.priors.adaptive import Adaptive
-from hpcdeblur.sampling.tiling import Tiling
+from hpcdeblur.sampling.tiling import Tiling, geometry
 
 SYMMETRIC_PSF = np.outer([1, 3, 1], [1, 2, 4, 2, 1]) / 50
 
@@ -43,6 +43,8 @@ def test_the_check_notices_a_flipped_psf():
 def test_the_check_notices_a_halo_one_pixel_short(monkeypatch, overlap):
     short = property(lambda tiling: tuple(n - 1 for n in tiling.blur.kernel.reach))
     monkeypatch.setattr(Tiling, "halo", short)
+    # The cache would keep the true halo, or hand the short one to other tests.
+    monkeypatch.setattr("hpcdeblur.sampling.block.geometry", geometry.__wrapped__)
     with pytest.raises(AssertionError, match="variance is wrong"):
         check_blocks(overlap)
 
