@@ -35,8 +35,8 @@ from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.scenes import calibration_target, reference_psf
 from hpcdeblur.model.shapes import gaussian
+from hpcdeblur.priors import edge_update
 from hpcdeblur.priors.mixture import Mixture
-from hpcdeblur.sampling import edge
 from hpcdeblur.sampling.gaussian import draw_window
 from hpcdeblur.sampling.target import Patch
 
@@ -169,18 +169,18 @@ def routes(_, quick):
     )
     rng, window = np.random.default_rng(0), whole(truth.shape)
     image = np.float32(blur.forward(truth) + rng.normal(size=truth.shape))
-    mixture = Mixture(estimate_precisions(image, PSF, noise_sd=1, boundary="periodic")[1], 3)
+    mixture = Mixture(estimate_precisions(image, PSF, noise_sd=1, boundary=blur.boundary)[1], 3)
     operator = PrecisionOperator(blur, prior, 1.0, mixture.core_precision)
     patch = Patch(
         replace(operator, prior=replace(prior, offsets=[np.zeros_like(image)] * 2)), image
     )
-    momenta, edges = edge.first_momenta(patch), edge_pixels(truth * NOISE_SD)
+    momenta, edges = np.zeros((2, *truth.shape), np.float32), edge_pixels(truth * NOISE_SD)
 
     def offsets(scene):
-        edge.draw_edges(rng, mixture, patch, scene, momenta, window)
+        edge_update.draw_edges(rng, mixture, patch, scene, momenta, window)
 
     def plain_offsets(scene):
-        with mock.patch.multiple(edge, SCENE_RELAXATION=0.0, OFFSET_RELAXATION=0.0):
+        with mock.patch.multiple(edge_update, SCENE_RELAXATION=0.0, OFFSET_RELAXATION=0.0):
             offsets(scene)
 
     def weights(scene):
@@ -188,7 +188,7 @@ def routes(_, quick):
         chosen = np.sum(rng.random(scene.shape) * (bounds[-1] + 1) > bounds, axis=0)
         shares = np.float32(mixture.widths[0] / mixture.widths)[chosen] ** 2
         weighted = replace(operator, prior=Laplacian(BOUNDARIES["periodic"], [shares] * 2))
-        draw_window(rng, weighted, scene, window, image, None, mixture.core_precision)
+        draw_window(rng, weighted, scene, window, image, mixture.core_precision)
 
     def rows():
         scene = image.copy()

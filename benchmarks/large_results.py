@@ -45,7 +45,7 @@ def fill_store(root, size):
     tiling = store.target.tiling
     store.begin_reference(tiling)
     store.array("samples").resize(DRAWS)
-    checkpoints.begin(store, DRAWS, keep=0)
+    checkpoints.begin(store, store.target, DRAWS, keep=0)
     for index in tiling.blocks:
         patch = within(tiling.patch(index), tiling.blur.frame)
         store.reference.write(index, calibration_target(size, patch))
@@ -54,7 +54,7 @@ def fill_store(root, size):
         store.array("samples").write((slice(None), *pixels), noisy(pixels) + 0.01 * draws)
         for name, values in ("total", draws), ("squares", draws**2):
             StoredArray(checkpoint_path(root, DRAWS) / name).write((0, *pixels), values.sum(axis=0))
-    store.commit_reference()
+    store.commit_reference(1)
     traces = {"misfit": rng.normal(1, 0.001, (1, DRAWS))}
     checkpoints.commit(store, checkpoints.Position([ChainState(DRAWS, 1.0, 1.0)], traces))
 

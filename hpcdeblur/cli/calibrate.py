@@ -45,13 +45,15 @@ def calibrate(
     as_json: flags.Json = False,
 ) -> None:
     """Estimate the noise SD and the prior precision in several ways."""
+    from hpcdeblur.noise import NOISE_MODELS
+
     result = hpcdeblur.calibrate(**flags.keywords(context))
     if as_json:
         print(json.dumps(_summary(result)))
         return
     _print_table(result)
     noise = "" if noise_map else f"--noise-sd {result.noise_sd:.4g} "
-    if result.noise_model != "constant":
+    if not NOISE_MODELS[result.noise_model].is_plain:
         noise = f"--noise-model {result.noise_model} "
     if result.estimates[result.method].found:
         print(f"\nTo sample with these: {noise}--prior-precision {result.prior_precision:.4g}")

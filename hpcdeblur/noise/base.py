@@ -49,6 +49,8 @@ class Noise:
     """
 
     name: ClassVar[str]
+    #: Whether ``--noise-sd`` or ``--noise-map`` would give the same model.
+    is_plain: ClassVar[bool] = False
 
     #: The SD, or a typical one, in the image's units. The sampler works in this unit.
     sd: float

@@ -8,6 +8,7 @@ from hpcdeblur.noise.base import Noise
 @dataclass(frozen=True)
 class Constant(Noise):
     name = "constant"
+    is_plain = True
 
     #: Why it was chosen, unless the options settled that.
     reason: str = ""
