@@ -19,6 +19,8 @@ _SUBCHAINS = 16
 _PIXELS = 128**2, 1500**2
 #: The most that a sweep may leave of the slowest error.
 _MEMORY = 0.1
+#: A datum with less than this share of the usual weight is as good as missing.
+_EMPTY = 1e-3
 
 
 def most_subchains(tiling: Tiling, is_gaussian: bool, chains: int) -> int:
@@ -34,7 +36,7 @@ def has_hole_at_side(block: Block) -> bool:
     tiling, weights = block.target.tiling, block.patch.operator.data_weights
     if weights is None or not (width := 2 * max(tiling.overlap)):
         return False
-    holes = ndimage.minimum_filter(weights == 0, width)
+    holes = ndimage.minimum_filter(weights < _EMPTY, width)
     rows, columns = (
         -(2 * overlap + halo) if overlap else 0
         for overlap, halo in zip(tiling.overlap, tiling.halo, strict=True)

@@ -5,14 +5,15 @@ for full data expects. They are solved for on a coarse grid.
 """
 
 import math
+import threading
 import weakref
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.types import Array, Operator, Region
+from hpcdeblur.solvers.sparse_factor import SparseFactor
 
 _MAX_NODES = 60_000
 _MAX_ENTRIES = 3_000_000
@@ -21,6 +22,7 @@ _MAX_VERSIONS = 3
 
 # By the identity of the weights, for as long as they live: a block asks again in every sweep.
 _built: dict[int, dict[tuple, Operator | None]] = {}
+_lock = threading.Lock()
 
 
 def coarse_correction(
@@ -32,17 +34,17 @@ def coarse_correction(
     """
     if weights is None:
         return None
-    if id(weights) not in _built:
-        _built[id(weights)] = {}
-        weakref.finalize(weights, _built.pop, id(weights), None)
-    known, key = _built[id(weights)], (blur, str(window), typical, ratio)
-    correction = known.get(key, NotImplemented)
-    if correction is NotImplemented:
-        # Chains share the weights, but each may be at a ratio of its own.
-        if len(known) >= _MAX_VERSIONS:
-            known.clear()
-        correction = known[key] = _build(blur, weights, window, typical, ratio)
-    return correction
+    with _lock:
+        if id(weights) not in _built:
+            _built[id(weights)] = {}
+            weakref.finalize(weights, _built.pop, id(weights), None)
+        known, key = _built[id(weights)], (blur, str(window), typical, ratio)
+        if key not in known:
+            # Chains share the weights, but each may be at a ratio of its own.
+            if len(known) >= _MAX_VERSIONS:
+                known.clear()
+            known[key] = _build(blur, weights, window, typical, ratio)
+        return known[key]
 
 
 def _build(
@@ -68,11 +70,7 @@ def _build(
     seen = down.T @ coverage @ across
     data = _data_term(blur, weights / typical, window, spacing, nodes, seen)
     matrix = data + ratio * sparse.csr_array(roughness)[nodes][:, nodes]
-    factor = splu(
-        matrix.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        options={"SymmetricMode": True, "DiagPivotThresh": 0},
-    )
+    factor = SparseFactor(matrix)
 
     def correct(residual: Array) -> Array:
         coarse = np.zeros((down.shape[1], across.shape[1]))
