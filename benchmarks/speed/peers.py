@@ -78,8 +78,8 @@ def _plain_cg(operator, window):
     rhs = operator.prior.add_weighted(increments, PRECISIONS[1], operator.pull_back(image))[
         window
     ].ravel()
-    operator = LinearOperator((rhs.size, rhs.size), apply, dtype=float)
-    cg(operator, rhs, rtol=1e-10, callback=lambda _: steps.append(1))
+    matrix = LinearOperator((rhs.size, rhs.size), apply, dtype=float)
+    cg(matrix, rhs, rtol=1e-10, callback=lambda _: steps.append(1))
     return len(steps)
 
 
