@@ -56,6 +56,11 @@ class Kernel:
     def flipped(self) -> "Kernel":
         return Kernel(self.values[::-1, ::-1])
 
+    @cached_property
+    def width(self) -> float:
+        """The SD of the Gaussian with the same noise-equivalent area, but no finer than a pixel."""
+        return max(float(4 * np.pi * np.square(self.values).sum()) ** -0.5, 1.0)
+
     def __hash__(self) -> int:
         return hash(self._key)
 

@@ -36,9 +36,7 @@ _BRIGHT = 50.0
 
 def find_sky(likelihood: Likelihood) -> float | None:
     """The level of the sky in noise SDs, if a sample of the image shows points on a dark sky."""
-    psf = likelihood.blur.kernel.values
-    # The SD of the Gaussian that has the PSF's noise-equivalent area, but no finer than a pixel.
-    width = max(float(4 * np.pi * np.square(psf).sum()) ** -0.5, 1.0)
+    psf, width = likelihood.blur.kernel.values, likelihood.blur.kernel.width
     side = max(256, 3 * max(psf.shape))
     levels, heights, sharpness = [], [], []
     for tile in informative_tiles(likelihood.data, likelihood.noise_map, side, PIXEL_BUDGET):

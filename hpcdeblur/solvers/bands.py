@@ -66,6 +66,6 @@ def _local_weights(operator: PrecisionOperator) -> tuple[Array, Array, Array]:
     seen, lit = (np.maximum(b.adjoint(data), _TINY).astype(np.float32) for b in (squared, blur))
     links = operator.prior_precision * operator.prior.diagonal(blur.shape) + _TINY
     # Weights that change within a band's wavelength would leak one band into another.
-    stiffness = smooth(links / 4, 1.1 * max((4 * np.pi * power) ** -0.25, 1))
+    stiffness = smooth(links / 4, 1.1 * blur.kernel.width**0.5)
     # Beyond the frame, the PSF's wings show more of a smooth scene than of a sharp one.
     return (seen / power) ** 0.65 * lit**0.35 + _ANCHOR * stiffness, stiffness, seen + links

@@ -44,7 +44,7 @@ def scaled_preconditioner(operator: PrecisionOperator[Field], window: Region) ->
 
     torus = blur.shape if blur.boundary.wraps else fourier.fast_shape(extent(window))
     basis, terms = spectrum(blur.kernel, torus, True), []
-    for share, smooth, white in _levels(links / (4 * noise), pixels / noise, power):
+    for share, smooth, white in _levels(links / (4 * noise), pixels / noise, blur.kernel.width):
         squares = share * np.minimum(_MOST_GAIN / noise, (power + white + 4 * smooth) / diagonal)
         terms.append((squares, basis.eigenvalues(1.0, smooth) + white))
     unseen = np.maximum(1 - seen / (_OF_DATA * power * noise), 0)
@@ -66,14 +66,14 @@ def scaled_preconditioner(operator: PrecisionOperator[Field], window: Region) ->
     return precondition
 
 
-def _levels(links: Array, pixels: Array, power: float) -> list[tuple[Any, float, float]]:
+def _levels(links: Array, pixels: Array, width: float) -> list[tuple[Any, float, float]]:
     """Each circulant's share of every pixel, and its weights on the increments and the pixels."""
     logs = np.log(links + _TINY)
     # A term on the pixels that outweighs the increments' makes their range harmless.
     if np.median(pixels[::5, ::5]) > np.median(links[::5, ::5]):
         return [(1.0, float(np.exp(logs.mean())), float(pixels.mean()))]
     # Shares that change within a PSF's width would mix frequencies that the data tell apart.
-    side = 2 * round(2 * max((4 * np.pi * power) ** -0.5, 1)) + 1
+    side = 2 * round(2 * width) + 1
     logs = ndimage.uniform_filter(ndimage.uniform_filter(logs, side), side // 2 | 1)
     loose, stiff = np.percentile(logs[::3, ::3], _PERCENTILES).tolist()
     share = np.clip((logs - loose) / max(stiff - loose, 1.0), 0, 1)

@@ -45,13 +45,18 @@ def check(operator, window=None, **options):
     return info
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_any_window_of_any_scene(seed):
-    rng = np.random.default_rng(seed)
+def random_window(rng, seed):
     blur = Blur(Kernel(lopsided_psf(rng.integers(1, 9, 2), seed)), tuple(rng.integers(1, 110, 2)))
     window = tuple(
         slice(rng.integers(0, n // 4 + 1), n - rng.integers(0, n // 4 + 1)) for n in blur.shape
     )
+    return blur, window
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_window_of_any_scene(seed):
+    rng = np.random.default_rng(seed)
+    blur, window = random_window(rng, seed)
     check(PrecisionOperator(blur, Laplacian(), 1e4, 10 ** rng.uniform(-1, 4)), window)
 
 
@@ -69,10 +74,7 @@ def test_one_pass_solves_interior_edge_and_corner_blocks(window, drift):
 @pytest.mark.parametrize("seed", range(16))
 def test_a_field_whose_weights_span_decades_on_any_window(seed):
     rng = np.random.default_rng(seed)
-    blur = Blur(Kernel(lopsided_psf(rng.integers(1, 9, 2), seed)), tuple(rng.integers(1, 110, 2)))
-    window = tuple(
-        slice(rng.integers(0, n // 4 + 1), n - rng.integers(0, n // 4 + 1)) for n in blur.shape
-    )
+    blur, window = random_window(rng, seed)
 
     def patchy(shape):
         logs = ndimage.gaussian_filter(rng.normal(size=shape), 2)
