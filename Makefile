@@ -6,14 +6,21 @@ SHORT_SET := tests/io tests/cli/test_help.py tests/report/test_page.py \
 	tests/campaign/test_cluster_files.py tests/campaign/test_security.py \
 	tests/store/test_released_formats.py
 
-.PHONY: demo test test-lowest test-slurm lint
+.PHONY: demo docs test test-docs test-lowest test-slurm lint
 
 demo: .venv/.demo
 	$(BIN)/hpcdeblur demo
 
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html."
+
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slurm"
-	@echo "Skipped the tests that run real SLURM jobs: they are under 'make test-slurm'."
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slurm and not docs"
+	@echo "Real SLURM jobs are under 'make test-slurm', and the manual's examples under 'make test-docs'."
+
+test-docs: .venv/.test
+	$(BIN)/pytest -m docs
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest $(SHORT_SET)
@@ -35,7 +42,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[formats]'
 	touch $@
 
-.venv/.test .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.docs .venv/.test .venv/.lint: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[formats,$*]'
 	touch $@
 

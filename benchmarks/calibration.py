@@ -4,7 +4,7 @@
     python benchmarks/calibration.py DATA_DIR       real data, half a minute
     python benchmarks/calibration.py --pictures     the figures in docs/images
 
-DATA_DIR holds the folders neutron_edge, levin2009 and simulated, which docs/calibration.md credits.
+DATA_DIR holds the folders neutron_edge, levin2009 and simulated, which the manual credits.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The figures of docs/priors.md.
+"""The figures of docs/methods/priors.md.
 
     python benchmarks/edge_prior.py quality|adaptive|positions|routes|speed [--quick]
 

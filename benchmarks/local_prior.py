@@ -1,4 +1,4 @@
-"""The local prior's figures in docs/local-prior.md. Nothing is given but the PSF.
+"""The local prior's figures in docs/methods/local-prior.md. Nothing is given but the PSF.
 
     python benchmarks/local_prior.py DATA_DIR PART... [--draws 20] [--pictures FOLDER]
 

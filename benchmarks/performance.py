@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md. Run it on a machine that is doing nothing else.
+"""Every figure of docs/methods/performance.md. Run it on a machine that is doing nothing else.
 
 python benchmarks/performance.py [PART ...] [--data DATA_DIR] [--size 4096] [--scratch DIR]
 

@@ -1,4 +1,4 @@
-"""The tables of docs/scaling.md: measured costs, and a model of large clusters built on them."""
+"""The tables of docs/methods/scaling.md: measured costs, and a model of large clusters."""
 
 import math
 from dataclasses import replace

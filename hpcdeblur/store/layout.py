@@ -1,4 +1,4 @@
-"""Where everything lives in a run's store. docs/store.md describes the format."""
+"""Where everything lives in a run's store. docs/reference/store.md describes the format."""
 
 import importlib.metadata
 import math

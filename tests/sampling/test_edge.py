@@ -1,4 +1,4 @@
-"""The edge sampler against Hamiltonian Monte Carlo on the density as docs/priors.md states it."""
+"""The edge sampler against Hamiltonian Monte Carlo on the density of docs/methods/priors.md."""
 
 from functools import cache
 
