@@ -88,7 +88,7 @@ def simulated_precisions(sizes):
         }
         for name, mask in masks.items():
             masked, start = np.where(mask, np.nan, data), time.process_time()
-            noise_sd, prior_precision = estimate_precisions(masked, psf)
+            noise_sd, prior_precision = estimate_precisions(masked, Blur.of(psf, masked.shape))
             seconds = time.process_time() - start
             print(f"  {size:>5} {name:<14}{noise_sd:9.5f}{prior_precision:9.1f}{seconds:7.2f}")
     every_tile = sample_tiles(data, None, 128, budget=data.size)

@@ -169,7 +169,7 @@ def routes(_, quick):
     )
     rng, window = np.random.default_rng(0), whole(truth.shape)
     image = np.float32(blur.forward(truth) + rng.normal(size=truth.shape))
-    mixture = Mixture(estimate_precisions(image, PSF, noise_sd=1, boundary=blur.boundary)[1], 3)
+    mixture = Mixture(estimate_precisions(image, blur, noise_sd=1)[1], 3)
     operator = PrecisionOperator(blur, prior, 1.0, mixture.core_precision)
     patch = Patch(
         replace(operator, prior=replace(prior, offsets=[np.zeros_like(image)] * 2)), image

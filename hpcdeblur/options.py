@@ -24,6 +24,8 @@ FilePath = str | os.PathLike[str]
 #: An image: a path, an array that is read when sliced, or anything that NumPy can convert.
 Source = FilePath | _LazyArray | _SupportsArray
 PsfCentre = Literal["middle", "peak"]
+#: Rows and columns, as a pair or as text such as ``"3x4"``.
+GridShape = str | tuple[int, int]
 
 
 class Help(NamedTuple):
@@ -54,6 +56,16 @@ class InputOptions:
     psf_centre: Annotated[
         PsfCentre, Help("middle|peak", "Which pixel of the PSF is its centre.")
     ] = "middle"
+    psf_scale: Annotated[
+        float | None, Help("F", "PSF pixels to one image pixel. [default: from the headers, or 1]")
+    ] = None
+    psf_grid: Annotated[
+        GridShape | None,
+        Help("RxC", "The PSF is a stack, row by row, for the centres of R×C equal cells."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        check_positive(psf_scale=self.psf_scale)
 
 
 @dataclass(frozen=True)
@@ -87,6 +99,10 @@ class ModelOptions:
     infer_precisions: Annotated[
         bool, Help(None, "Sample the noise SD and prior precision too.")
     ] = False
+    psf_error: Annotated[
+        float | Source | None,
+        Help("SHARE|FILE", "The PSF's relative error, or a stack of draws of it. [default: exact]"),
+    ] = None
 
     def __post_init__(self) -> None:
         check_positive(noise_sd=self.noise_sd, prior_precision=self.prior_precision)

@@ -15,7 +15,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Region
 from hpcdeblur.noise import choose_noise
-from hpcdeblur.options import FilePath, InputOptions, ModelOptions, PsfCentre, Source
+from hpcdeblur.options import FilePath, GridShape, InputOptions, ModelOptions, PsfCentre, Source
 
 FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 
@@ -42,6 +42,8 @@ def calibrate(
     saturation: float | None = None,
     mask_hot: bool = False,
     psf_centre: PsfCentre = "middle",
+    psf_scale: float | None = None,
+    psf_grid: GridShape | None = None,
 ) -> Calibration:
     """Estimate the noise SD and the prior precision, at a cost that does not grow with the image.
 
@@ -59,9 +61,21 @@ def calibrate(
         A .png, .pdf or .svg file to draw the methods' curves in, and whether it may exist already.
     noise_model, boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`.
+    psf_scale, psf_grid
+        Likewise.
     """
     inputs = InputOptions(
-        frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+        frame,
+        channel,
+        mask,
+        noise_map,
+        flat,
+        dark,
+        saturation,
+        mask_hot,
+        psf_centre,
+        psf_scale,
+        psf_grid,
     )
     model = ModelOptions(noise_model=noise_model, boundary=boundary, noise_sd=noise_sd)
     choose_noise(model)  # Refuses an unknown name.

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from hpcdeblur.api.inputs import read_blur, read_observation
+from hpcdeblur.api.psf_error import read_psf_error
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.psf_error import PsfError
 from hpcdeblur.model.types import Shape
 from hpcdeblur.noise import choose_noise
 from hpcdeblur.noise.base import Noise, NoiseFit
@@ -21,7 +23,7 @@ from hpcdeblur.sampling.prior import Prior
 from hpcdeblur.sampling.reach import overlap_for_draws
 from hpcdeblur.sampling.tiling import Tiling, fit_tiling, is_thin, plan_tiling, widen
 from hpcdeblur.store.arrays import StoredArray
-from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store
+from hpcdeblur.store.layout import Store, check_free, copy_image, finish_store, new_store, write_psf
 from hpcdeblur.store.manifest import Settings
 from hpcdeblur.store.maps import create_maps
 
@@ -44,6 +46,7 @@ class Plan:
     samples: int
     chains: int
     keep_every: int
+    psf_error: PsfError | None
 
 
 def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
@@ -51,6 +54,7 @@ def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Pla
     check_free(root)
     observation = read_observation(image, options.input, options.model.noise_sd is None)
     blur = read_blur(psf, observation, options.input, options.model.boundary)
+    blur, error = read_psf_error(options, blur, observation)
     tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach, prior.block_side)
     if not blur.boundary.is_open and chain.block_size is not None:
         logger.info("The %s boundary samples the image as one block.", blur.boundary.name)
@@ -64,7 +68,9 @@ def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Pla
     kept = chains * (samples // keep_every) if keep_every else 0
     prior.check(blur, options.model)
     check_disk(root.absolute().parent, store_size(tiling, chains, kept, prior))
-    return Plan(root, options, observation, prior, noise, tiling, samples, chains, int(keep_every))
+    return Plan(
+        root, options, observation, prior, noise, tiling, samples, chains, int(keep_every), error
+    )
 
 
 def create_store(plan: Plan) -> Store:
@@ -91,7 +97,8 @@ def create_store(plan: Plan) -> Store:
 
         settings = _settings(plan, noise, prior, likelihood.blur, observed)
         _announce(settings)
-        finish_store(draft, settings, blur.kernel.values, largest, dict(observation.metadata))
+        write_psf(draft, blur, plan.psf_error)
+        finish_store(draft, settings, largest, dict(observation.metadata))
     return Store(plan.root)
 
 
@@ -117,7 +124,7 @@ def _settings(plan: Plan, noise: Noise, prior: Prior, blur: Blur, observed: int)
     model, chain = plan.options.model, plan.options.chain
     tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach, prior.block_side)
     ratio = prior.stiffness * noise.sd**2
-    needed = overlap_for_draws(blur.kernel, ratio) if len(tiling.blocks) > 1 else (0, 0)
+    needed = overlap_for_draws(blur.kernels[-1], ratio) if len(tiling.blocks) > 1 else (0, 0)
     if chain.overlap is None:
         tiling = widen(tiling, needed)
     burn_in = max(prior.least_burn_in, _default_burn_in(plan, tiling, needed))
@@ -145,6 +152,10 @@ def _settings(plan: Plan, noise: Noise, prior: Prior, blur: Blur, observed: int)
         has_noise_map=has_noise_map,
         noise_model=noise.name,
         denoises_sd=prior.is_gaussian,
+        psf_nodes=None
+        if blur.grid is None
+        else [blur.grid.rows.tolist(), blur.grid.columns.tolist()],
+        psf_error=None if plan.psf_error is None else plan.psf_error.share(plan.tiling.blur.kernel),
         prior_record=prior_record,
         noise_record=noise_record,
     )

@@ -1,6 +1,7 @@
 """Reading an image, its blur and its background, in the same way for every command."""
 
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -11,14 +12,15 @@ from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.kernel import normalise_psf
+from hpcdeblur.model.psf_grid import PsfGrid
 from hpcdeblur.model.types import Array
 from hpcdeblur.options import InputOptions, Source
 
 
 def read_observation(image: Source, options: InputOptions, own_noise: bool) -> Observation:
     """The image, corrected and masked. With ``own_noise``, SDs that come with it are its map."""
-    keywords = {name: value for name, value in vars(options).items() if name != "psf_centre"}
+    keywords = {name: value for name, value in vars(options).items() if name[:4] != "psf_"}
     return io.load_observation(image, own_noise=own_noise, **keywords)
 
 
@@ -26,10 +28,23 @@ def read_blur(psf: Source, observed: Observation, options: InputOptions, boundar
     """The blur of an image, under the boundary of this name."""
     # On a torus a wide PSF costs nothing extra, so none of it is cut off.
     shape, trim = observed.data.shape, not BOUNDARIES[boundary].wraps
-    values = io.load_psf(
-        psf, shape, centre=options.psf_centre, trim=trim, image_metadata=observed.metadata
+    load = partial(
+        io.load_psf, centre=options.psf_centre, trim=trim, image_metadata=observed.metadata
     )
-    return Blur(Kernel(values), (shape[0], shape[1]), BOUNDARIES[boundary])
+    values: Array | PsfGrid
+    if (grid := options.psf_grid) is None:
+        values = load(psf, shape)
+    else:
+        counts = [int(n) for n in (grid.split("x") if isinstance(grid, str) else grid)]
+        stack = io.read_array(psf)
+        planes = [normalise_psf(plane) for plane in stack.reshape(-1, *stack.shape[-2:])]
+        values = PsfGrid.of_cells(np.reshape(planes, (*counts, *planes[0].shape)), shape)
+    blur = Blur.of(values, (shape[0], shape[1]), BOUNDARIES[boundary])
+    if blur.boundary.wraps and not blur.is_uniform:
+        raise InputError(
+            "A PSF that varies over the field cannot wrap round it. Leave out --boundary periodic."
+        )
+    return blur
 
 
 def read_background(background: float | Source | None, shape: tuple[int, ...]) -> float | Array:

@@ -16,12 +16,13 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel, normalise_psf
+from hpcdeblur.model.kernel import normalise_psf
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.noise import choose_noise
 from hpcdeblur.options import (
     FilePath,
+    GridShape,
     InputOptions,
     ModelOptions,
     PsfCentre,
@@ -91,6 +92,8 @@ def restore(
     saturation: float | None = None,
     mask_hot: bool = False,
     psf_centre: PsfCentre = "middle",
+    psf_scale: float | None = None,
+    psf_grid: GridShape | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Restored:
     """Deblur an image. The method chooses whatever parameters are not given.
@@ -121,11 +124,23 @@ def restore(
         For ``depa``, 8 adds the diagonals to the usual 4.
     noise_model, frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`. ``channel="all"`` restores each channel by itself.
+    psf_scale, psf_grid
+        Likewise.
     progress
         Called now and then with the share of the work that is done, from 0 to 1.
     """
     inputs = InputOptions(
-        frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
+        frame,
+        channel,
+        mask,
+        noise_map,
+        flat,
+        dark,
+        saturation,
+        mask_hot,
+        psf_centre,
+        psf_scale,
+        psf_grid,
     )
     model = ModelOptions(None, noise_model, None, boundary, noise_sd, prior_precision)
     chosen = choose_method(
@@ -206,12 +221,12 @@ def _problem(observed: Observation, blur: Blur, model: ModelOptions) -> Problem:
 
 
 def _counts(observed: Observation, blur: Blur, background: float | Source | None) -> Counts:
-    data, psf = observed.data[:, :], blur.kernel.values
-    if psf.min() < 0:
+    data = observed.data[:, :]
+    if min(kernel.values.min() for kernel in blur.kernels) < 0:
         logger.info(
             "Expected counts cannot be negative, so the PSF's negative values are set to 0."
         )
-    blur = Blur(Kernel(normalise_psf(np.maximum(psf, 0))), data.shape, blur.boundary)
+    blur = blur.map(lambda psf: normalise_psf(np.maximum(psf, 0)))
     return make_counts(data, blur, read_background(background, data.shape), blur.boundary)
 
 

@@ -27,6 +27,7 @@ from hpcdeblur.options import (
     ChainOptions,
     ExecutorOptions,
     FilePath,
+    GridShape,
     InputOptions,
     ModelOptions,
     PsfCentre,
@@ -72,6 +73,9 @@ def sample(
     saturation: float | None = None,
     mask_hot: bool = False,
     psf_centre: PsfCentre = "middle",
+    psf_scale: float | None = None,
+    psf_grid: GridShape | None = None,
+    psf_error: float | Source | None = None,
     workers: int | None = None,
     cluster: FilePath | None = None,
     scheduler: str | None = None,
@@ -116,14 +120,39 @@ def sample(
         Also mask pixels that reach this raw value, and isolated hot or cold ones.
     psf_centre
         Whether the PSF's centre is its middle pixel or its peak.
+    psf_scale
+        How many of the PSF's pixels span one of the image's. By default the headers say.
+    psf_grid
+        ``"3x4"`` or ``(3, 4)``: the PSF is a stack, row by row, for the centres of so many cells.
+    psf_error
+        The PSF's relative error, such as 0.05, or a stack of draws of it. It widens the SD.
     workers, cluster, scheduler, client
         At most one of: how many local workers to start, a cluster file for workers in SLURM jobs,
         the address of a Dask scheduler, and a Dask client.
     """
     options = RunOptions(
-        InputOptions(frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre),
+        InputOptions(
+            frame,
+            channel,
+            mask,
+            noise_map,
+            flat,
+            dark,
+            saturation,
+            mask_hot,
+            psf_centre,
+            psf_scale,
+            psf_grid,
+        ),
         ModelOptions(
-            prior, noise_model, edges, boundary, noise_sd, prior_precision, infer_precisions
+            prior,
+            noise_model,
+            edges,
+            boundary,
+            noise_sd,
+            prior_precision,
+            infer_precisions,
+            psf_error,
         ),
         ChainOptions(
             samples,

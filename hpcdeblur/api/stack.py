@@ -6,6 +6,7 @@ import os
 import shutil
 from contextlib import suppress
 from dataclasses import asdict, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from hpcdeblur.store.stack import StackStore
 
 logger = logging.getLogger(__name__)
 
-_SOURCES = "image", "psf", "mask", "noise_map", "flat", "dark", "edges"
+_SOURCES = "image", "psf", "mask", "noise_map", "flat", "dark", "edges", "psf_error"
 
 
 def frame_stores(image: Source, root: Path, options: RunOptions) -> list[Path]:
@@ -115,7 +116,7 @@ def _recipe(image: Source, psf: Source, options: RunOptions) -> dict[str, Any] |
     recipe |= {"image": image, "psf": psf}
     for group in recipe, recipe["input"], recipe["model"], recipe["chain"]:
         for name, value in group.items():
-            if name not in _SOURCES or value is None:
+            if name not in _SOURCES or value is None or isinstance(value, Real):
                 group[name] = value.item() if hasattr(value, "item") else value
             elif isinstance(value, str | os.PathLike):
                 group[name] = _anchored(os.fspath(value))

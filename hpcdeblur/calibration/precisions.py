@@ -14,10 +14,8 @@ from hpcdeblur.calibration.periodogram import WindowedTile
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, Tile, read_tile, sample_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import EXTENDED, Boundary
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Sliceable
+from hpcdeblur.model.types import Sliceable
 from hpcdeblur.solvers.spectral import is_diagonal, spectrum
 
 logger = logging.getLogger(__name__)
@@ -51,12 +49,11 @@ class Fit(NamedTuple):
 
 def estimate_precisions(
     data: Sliceable,
-    psf: Array,
+    blur: Blur,
     *,
     noise_map: Sliceable | None = None,
     noise_sd: float | None = None,
     prior_precision: float | None = None,
-    boundary: Boundary = EXTENDED,
 ) -> Precisions:
     """Maximise the marginal likelihood over whichever of the two is not given.
 
@@ -66,7 +63,6 @@ def estimate_precisions(
     """
     if noise_sd is not None and prior_precision is not None:
         return Precisions(noise_sd, prior_precision)
-    blur = Blur(Kernel(psf), (data.shape[0], data.shape[1]), boundary)
     tiles = representative_tiles(data, noise_map, blur)
     if noise_map is not None and noise_sd is None:
         noise_sd = median_noise_sd(tiles)
@@ -107,7 +103,9 @@ def fit_tiles(
         basis = spectrum(blur.kernel, blur.data_shape, blur.boundary.wraps)
         modes = pooled([exact_modes(tiles[0].values, basis)])
         return _fit(modes, noise_sd, prior_precision)
-    windowed = [WindowedTile(tile, blur.kernel, seed) for seed, tile in enumerate(tiles)]
+    windowed = [
+        WindowedTile(tile, blur.part(tile.region).kernel, seed) for seed, tile in enumerate(tiles)
+    ]
     windowed = [tile for tile in windowed if not tile.is_empty]
     parts = [tile.modes(noise_sd) for tile in windowed]
     if not any(part.energy.any() for part in parts):

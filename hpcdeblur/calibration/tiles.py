@@ -102,7 +102,7 @@ def contrast_tiles(data: Array, weights: Array | None, blur: Blur) -> list[tuple
     order = np.argsort(contrast, kind="stable")
     total = np.cumsum(contrast[order])
     picks = np.searchsorted(total, (np.arange(_CONTRAST_TILES) + 0.5) / _CONTRAST_TILES * total[-1])
-    return [(regions[i], Blur(blur.kernel, (rows, columns))) for i in order[np.unique(picks)]]
+    return [(regions[i], blur.part(regions[i])) for i in order[np.unique(picks)]]
 
 
 def _cover(shape: Shape, size: Shape) -> Iterator[Region]:

@@ -68,6 +68,8 @@ def restore(
     saturation: flags.Saturation = None,
     mask_hot: flags.MaskHot = False,
     psf_centre: flags.PsfCentre = "middle",
+    psf_scale: flags.PsfScale = None,
+    psf_grid: flags.PsfGrid = None,
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
 ) -> None:

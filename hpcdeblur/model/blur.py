@@ -1,13 +1,16 @@
 """Convolution with the PSF under each boundary rule."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from hpcdeblur.model.boundary import EXTENDED, Boundary, Margins
 from hpcdeblur.model.fourier import fast_shape
+from hpcdeblur.model.interpolated import InterpolatedFilter
 from hpcdeblur.model.kernel import Kernel, convolution
+from hpcdeblur.model.psf_grid import PsfGrid
 from hpcdeblur.model.regions import extent, whole
 from hpcdeblur.model.types import Array, Operator, Region, Shape
 
@@ -30,6 +33,34 @@ class Blur:
     kernel: Kernel
     data_shape: Shape
     boundary: Boundary = EXTENDED
+    #: Only a `VaryingBlur` has one.
+    grid: PsfGrid | None = None
+
+    @staticmethod
+    def of(psf: Array | PsfGrid, data_shape: Shape, boundary: Boundary = EXTENDED) -> "Blur":
+        if not isinstance(psf, PsfGrid):
+            return Blur(Kernel(psf), data_shape, boundary)
+        if (psf.values == psf.values[0, 0]).all():
+            return Blur(Kernel(psf.values[0, 0]), data_shape, boundary)
+        centre = psf.at((data_shape[0] - 1) / 2, (data_shape[1] - 1) / 2)
+        return VaryingBlur(Kernel(centre), data_shape, boundary, grid=psf)
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.grid is None
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """Each of its PSFs, from the sharpest to the widest."""
+        return [self.kernel]
+
+    def part(self, region: Region, boundary: Boundary = EXTENDED) -> "Blur":
+        """The blur of a region of the data, as an image of its own."""
+        return Blur(self.kernel, extent(region), boundary)
+
+    def map(self, change: Callable[[Array], Array]) -> "Blur":
+        """With each of its PSFs changed."""
+        return replace(self, kernel=Kernel(change(self.kernel.values)))
 
     @property
     def margins(self) -> Margins:
@@ -71,6 +102,10 @@ class Blur:
         spread = convolution(self.kernel.flipped, torus, image.dtype, (0, 0))
         return self.boundary.fold(spread(image, whole(self._extended_shape)), self.margins)
 
+    def squared_adjoint(self, image: Array) -> Array:
+        """The diagonal of ``Aᵀ diag(image) A``, but where a boundary folds the PSF onto itself."""
+        return self.map(np.square).adjoint(image)
+
     def on_window(self, window: Region, dtype: np.dtype) -> tuple[Operator, Operator]:
         """`forward` and `adjoint` for a scene that is given on a window, and zero elsewhere."""
         if extent(window) == self.shape:
@@ -100,3 +135,43 @@ class Blur:
     def _inner(self) -> Region:
         (top, _), (left, _) = self.margins
         return slice(top, top + self.data_shape[0]), slice(left, left + self.data_shape[1])
+
+
+@dataclass(frozen=True)
+class VaryingBlur(Blur):
+    """A blur whose PSF changes over the field. ``kernel`` is the central one, as a stand-in."""
+
+    grid: PsfGrid = field(kw_only=True)
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        every = (kernel for row in self.grid.kernels for kernel in row)
+        return sorted(every, key=lambda kernel: -np.square(kernel.values).sum())
+
+    def part(self, region: Region, boundary: Boundary = EXTENDED) -> Blur:
+        return Blur.of(self.grid.part(region), extent(region), boundary)
+
+    def map(self, change: Callable[[Array], Array]) -> Blur:
+        return Blur.of(self.grid.map(change), self.data_shape, self.boundary)
+
+    def forward(self, scene: Array) -> Array:
+        return self._filter.forward(self.boundary.pad(scene, self.margins))
+
+    def adjoint(self, image: Array) -> Array:
+        return self.boundary.fold(self._filter.adjoint(image), self.margins)
+
+    def squared_adjoint(self, image: Array) -> Array:
+        squared = InterpolatedFilter.squared(self.grid, self.data_shape)
+        return self.boundary.fold(squared.adjoint(image), self.margins)
+
+    def on_window(self, window: Region, dtype: np.dtype) -> tuple[Operator, Operator]:
+        def forward(values: Array) -> Array:
+            scene = np.zeros(self.shape, dtype)
+            scene[window] = values
+            return self.forward(scene)
+
+        return forward, lambda image: np.ascontiguousarray(self.adjoint(image)[window])
+
+    @cached_property
+    def _filter(self) -> InterpolatedFilter:
+        return InterpolatedFilter.of(self.grid, self.data_shape)

@@ -1,13 +1,12 @@
 """The Gaussian posterior's precision."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Region, Shape
 
 
@@ -55,7 +54,7 @@ class PrecisionOperator(Generic[_Prior]):
     @property
     def is_stationary(self) -> bool:
         """Whether ``H`` is one and the same stencil everywhere but at the border."""
-        return self.data_weights is None and self.prior.is_uniform
+        return self.data_weights is None and self.prior.is_uniform and self.blur.is_uniform
 
     def apply(self, scene: Array) -> Array:
         """``H x``, in the precision of ``x``."""
@@ -65,10 +64,9 @@ class PrecisionOperator(Generic[_Prior]):
     def diagonal(self, dtype: DTypeLike = np.float64) -> Array:
         """That of ``H``, but where a boundary folds the PSF onto itself."""
         blur, weights = self.blur, self.data_weights
-        squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
         weights = np.ones(blur.data_shape, dtype) if weights is None else weights.astype(dtype)
         stiffness = self.prior_precision * self.prior.diagonal(blur.shape)
-        return self.noise_precision * np.maximum(squared.adjoint(weights), 0) + stiffness
+        return self.noise_precision * np.maximum(blur.squared_adjoint(weights), 0) + stiffness
 
     def gradient(self, scene: Array, data: Array) -> Array:
         """That of minus the log posterior, which is zero at the mean."""

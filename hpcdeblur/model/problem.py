@@ -1,13 +1,12 @@
 """A blurred image as independent Gaussian data: on disk, and a part of it in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import EXTENDED
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent, whole
@@ -73,7 +72,7 @@ class Likelihood:
         """The whole image, or a region as an image of its own that light enters from outside."""
         region, blur = region or whole(self.data.shape), self.blur
         if extent(region) != blur.data_shape:
-            blur = replace(blur, data_shape=extent(region), boundary=EXTENDED)
+            blur = blur.part(region)
         data, weights = self.read(region)
         if weights is not None and not weights.any():
             data[:] = 0

@@ -64,11 +64,10 @@ class Noise:
         """From a bounded sample of the image, keeping whatever the options give."""
         found = estimate_precisions(
             observation.data,
-            blur.kernel.values,
+            blur,
             noise_map=observation.noise_map,
             noise_sd=options.noise_sd,
             prior_precision=options.prior_precision,
-            boundary=blur.boundary,
         )
         return NoiseFit(cls(float(found.noise_sd)), float(found.prior_precision), {})
 
@@ -82,6 +81,10 @@ class Noise:
         A model that whitens them widens the PSF, by the same number of pixels on opposite sides.
         """
         return Likelihood(images.data, images.blur, self.sd, images.noise_map)
+
+    def whitened_psf(self, psf: Array) -> Array:
+        """A PSF, or an error in one, as the likelihood has it."""
+        return psf
 
     def sd_map(self, images: Images) -> Sliceable:
         """The noise SD of each pixel."""

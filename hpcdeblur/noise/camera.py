@@ -13,7 +13,6 @@ from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
 from hpcdeblur.io import Observation
 from hpcdeblur.io.lazy import LazyArray
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.regions import grow, intersect, whole, within
 from hpcdeblur.model.types import Array, Region, Sliceable
@@ -112,10 +111,9 @@ class Camera(Noise):
         likelihood = camera.likelihood(camera.with_maps(images))
         found = estimate_precisions(
             likelihood.data,
-            likelihood.blur.kernel.values,
+            likelihood.blur,
             noise_map=likelihood.noise_map,
             prior_precision=options.prior_precision,
-            boundary=blur.boundary,
         )
         camera = replace(camera, sd=float(found.noise_sd))
         return NoiseFit(camera, float(found.prior_precision), images.maps)
@@ -183,9 +181,12 @@ class Camera(Noise):
 
             return LazyArray(data.shape, np.float64, read)
 
-        padded = np.pad(blur.kernel.values, len(taps) // 2)
-        kernel = Kernel(ndimage.convolve(padded, taps, mode="constant"))
-        return Likelihood(lazy(0), replace(blur, kernel=kernel), self.sd, lazy(1))
+        return Likelihood(lazy(0), blur.map(self.whitened_psf), self.sd, lazy(1))
+
+    def whitened_psf(self, psf: Array) -> Array:
+        if self.taps is None:
+            return psf
+        return ndimage.convolve(np.pad(psf, len(self.taps) // 2), self.taps, mode="constant")
 
     def sd_map(self, images: Images) -> Sliceable:
         return images.maps["sd"]

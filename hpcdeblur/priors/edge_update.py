@@ -51,7 +51,7 @@ class ModeSearch(MeanSolve):
     goal = "the start"
 
     def overlap(self) -> Shape:
-        return overlap_for_draws(self.target.tiling.blur.kernel, self.target.ratio)
+        return overlap_for_draws(self.target.tiling.blur.kernels[-1], self.target.ratio)
 
     def move(self, block: Block) -> tuple[SolveInfo, float]:
         if block.sweeps < SMOOTH_SWEEPS:
@@ -65,6 +65,8 @@ class ModeSearch(MeanSolve):
 class EdgeDraw(GaussianDraw):
     # The momenta, and the slopes and steps of the patch in hand.
     bytes_per_pixel, workspace_bytes = 8, 28
+    # An over-relaxed draw would overshoot after a sudden change.
+    psf_sweeps = 12
 
     def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
         increments = Laplacian(self.target.tiling.blur.boundary).shapes(shape)

@@ -16,5 +16,6 @@ class Smooth(Prior):
     options = ("infer_precisions",)
 
     def update(self, target: Target) -> BlockUpdate:
-        is_spectral = not target.has_data_weights and is_diagonal(target.tiling.blur)
+        is_even = not target.has_data_weights and target.psf_error is None
+        is_spectral = is_even and is_diagonal(target.tiling.blur)
         return SpectralDraw(target) if is_spectral else self.draw(target)

@@ -15,7 +15,6 @@ from hpcdeblur.diagnostics.intervals import draws_for_quantiles, quantile
 from hpcdeblur.errors import StoreError
 from hpcdeblur.io.lazy import Box, LazyArray, box_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.regions import extent, intersect, whole, within
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 from hpcdeblur.store.maps import pending_tiles
@@ -73,17 +72,18 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
 
 def residual(results: Results, region: Region) -> Array:
     """The data less the blurred mean, which is NaN where there are no data."""
-    psf, wide = results.store.images.blur.kernel, results.store.likelihood.blur.kernel
+    blur, wide = results.store.images.blur, results.store.likelihood.blur
     # Whitening widens the PSF, and the scene with it.
-    padded = np.pad(psf.values, np.subtract(wide.shape, psf.shape)[:, None] // 2)
-    return results.store.images.data[region] - _blurred_mean(results, region, Kernel(padded))
+    margins = np.subtract(wide.kernel.shape, blur.kernel.shape)[:, None] // 2
+    padded = blur.map(lambda psf: np.pad(psf, margins))
+    return results.store.images.data[region] - _blurred_mean(results, region, padded)
 
 
 def standard_residual(results: Results, region: Region) -> Array:
     """The same as the sampler sees it: whitened, and in SDs of the noise."""
     likelihood = results.store.likelihood
     data, weights = likelihood.read(region)
-    data -= _blurred_mean(results, region, likelihood.blur.kernel)
+    data -= _blurred_mean(results, region, likelihood.blur)
     if weights is not None:
         data *= np.sqrt(np.where(weights > 0, weights, np.nan))
     return data / (likelihood.noise_sd * noise_scale(results))
@@ -94,8 +94,7 @@ def noise_scale(results: Results) -> float:
     return results.record.get("noise_sd", results.settings.noise_sd) / results.settings.noise_sd
 
 
-def _blurred_mean(results: Results, region: Region, kernel: Kernel) -> Array:
-    blur = results.store.likelihood.blur
+def _blurred_mean(results: Results, region: Region, blur: Blur) -> Array:
     sources = [
         blur.boundary.sources(size, margin)[part.start : part.stop + sum(margin)]
         for size, margin, part in zip(blur.shape, blur.margins, region, strict=True)
@@ -106,7 +105,7 @@ def _blurred_mean(results: Results, region: Region, kernel: Kernel) -> Array:
     parts = np.block([[_mean_scene(results, (rows, part)) for part in across] for rows in down])
     scene = parts[np.ix_(*map(np.searchsorted, needed, sources))]
     scene[sources[0] < 0] = scene[:, sources[1] < 0] = 0
-    return Blur(kernel, extent(region)).forward(scene)
+    return blur.part(region).forward(scene)
 
 
 def _spans(indices: Array) -> list[slice]:

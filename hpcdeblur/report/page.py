@@ -195,7 +195,8 @@ def _residual_section(
     noise_sd = record.get("noise_sd", settings.noise_sd)
     ratio = record.get("prior_precision", settings.prior_precision) * noise_sd**2
     misfit = None
-    if traces:
+    # Draws under other PSFs have a misfit of their own.
+    if traces and settings.psf_error is None:
         misfit = float(traces["misfit"].mean()) * (settings.noise_sd / noise_sd) ** 2
         # The trace is averaged over the outliers too, which add nothing to it.
         misfit /= 1 - overview.noise.outliers / settings.observed_pixels

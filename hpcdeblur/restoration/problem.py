@@ -9,7 +9,6 @@ from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import EXTENDED, Boundary
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array
 
@@ -71,15 +70,14 @@ def make_problem(
         known &= np.isfinite(noise_map) & (noise_map > 0)
     if not known.any():
         raise InputError("Every pixel is masked or not finite. Check the image and its mask.")
+    blur = Blur.of(psf, (data.shape[0], data.shape[1]), boundary)
     noise_sd, prior_precision = estimate_precisions(
         data,
-        psf,
+        blur,
         noise_map=noise_map,
         noise_sd=noise_sd,
         prior_precision=prior_precision,
-        boundary=boundary,
     )
-    blur = Blur(Kernel(psf), (data.shape[0], data.shape[1]), boundary)
     return Likelihood(data, blur, noise_sd, noise_map).problem(prior_precision)
 
 

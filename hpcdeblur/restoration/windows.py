@@ -7,7 +7,7 @@ the whole image's objective, so it has the same minimum. Windows overlap, which 
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -16,7 +16,7 @@ import psutil
 from scipy import fft
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import enlarge, extent, grow, whole, within
+from hpcdeblur.model.regions import enlarge, grow, whole, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.restoration.problem import Progress
 from hpcdeblur.sampling.tiling import Index, Tiling, colour
@@ -37,7 +37,7 @@ class Window:
     def blur(self) -> Blur:
         """The blur of the scene on the patch. Its false borders are out of the window's reach."""
         data = enlarge(self.patch, self.parent.shape, self.parent.data_shape)
-        return replace(self.parent, data_shape=extent(data))
+        return self.parent.part(data, self.parent.boundary)
 
     @property
     def free(self) -> Region:

@@ -111,6 +111,7 @@ def advance(block: Block, sweep: int, state: ChainState) -> tuple[BlockStats, li
     ``state`` must be that of the last sweep if precisions are redrawn, and may be older if not.
     """
     own = copy.copy(block)
+    own.patch = _patch_for(block, sweep)
     if sweep > block.sweeps:
         own.scene = np.zeros_like(block.scene)
     for values, region in _seams(block, sweep):
@@ -147,6 +148,13 @@ def settle(block: Block, sweep: int, state: ChainState) -> None:
             block.moments.choose(state.sweeps, state.best_sweep)
 
 
+def _patch_for(block: Block, sweep: int) -> Patch:
+    target = block.target
+    if target.psf_error is None or target.noiseless:
+        return block.patch
+    return target.update.with_psf_change(block.patch, target.psf_change(block.chain, sweep))
+
+
 def _seams(block: Block, sweep: int) -> Iterator[tuple[Array, Region]]:
     """The stored values of this sweep's subchain, and where in the patch they lie."""
     values = block.seams[sweep % len(block.seams)]
@@ -176,5 +184,8 @@ def _record(block: Block, sweep: int, scene: Array) -> tuple[Array, Array] | Non
         block.on_draw(block, sweep - target.burn_in, draw)
     if not target.conditions_draws:
         return draw, draw
-    pull = block.patch.operator.apply(scene)[block.geometry.visible]
-    return draw, draw - block.moments.images["conditional"] * pull
+    operator, shift = block.patch.operator, _patch_for(block, sweep).shift
+    pull = operator.apply(scene)
+    if shift is not None:
+        pull -= operator.pull_back(shift)
+    return draw, draw - block.moments.images["conditional"] * pull[block.geometry.visible]

@@ -34,7 +34,7 @@ class GaussianDraw(BlockUpdate):
     def step(self, rng: np.random.Generator, block: Block, state: ChainState) -> BlockStats:
         noise, prior = state.noise_precision, state.prior_precision
         operator = replace(block.patch.operator, noise_precision=noise, prior_precision=prior)
-        data = None if self.target.is_gaussian else block.patch.data
+        data = block.patch.shift if self.target.is_gaussian else block.patch.data
         window, anchor = block.geometry.window, self.target.ratio
         info = draw_window(rng, operator, block.scene, window, data, anchor)
         return BlockStats(info, noise, prior, *block_sums(block))
@@ -115,4 +115,4 @@ def _subtract_halo(image: Array, blur: Blur, scene: Array, window: Region) -> No
         bands = [whole(image.shape)]
     for band in bands:
         source = scene[band[0].start : band[0].stop + rows, band[1].start : band[1].stop + columns]
-        image[band] -= Blur(blur.kernel, extent(band)).forward(source)
+        image[band] -= blur.part(band).forward(source)

@@ -31,7 +31,7 @@ class MeanSolve(BlockUpdate):
     goal: ClassVar[str] = "the mean"
 
     def overlap(self) -> Shape:
-        return overlap_for_mean(self.target.tiling.blur.kernel, self.target.ratio)
+        return overlap_for_mean(self.target.tiling.blur.kernels[-1], self.target.ratio)
 
     def init(self, patch: Patch, chain: int) -> Array:
         # Each block solves for its window, so the guess matters only in the halos.

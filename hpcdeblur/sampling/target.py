@@ -15,14 +15,19 @@ import numpy as np
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.psf_error import PsfError
 from hpcdeblur.model.regions import within
 from hpcdeblur.model.types import Array, Maps, Sliceable
 from hpcdeblur.sampling.precisions import Dimensions
+from hpcdeblur.sampling.streams import stream
 from hpcdeblur.sampling.tiling import Index, Tiling
 from hpcdeblur.sampling.update import BlockUpdate
 
 if TYPE_CHECKING:
     from hpcdeblur.sampling.prior import Prior
+
+#: No block's key is as long.
+_PSF_STREAM = 0, 0, 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,7 @@ class Target:
     denoises_sd: bool = False
     #: See `hpcdeblur.sampling.subchains`.
     subchains: int = 1
+    psf_error: PsfError | None = None
 
     @cached_property
     def update(self) -> BlockUpdate:
@@ -72,6 +78,20 @@ class Target:
     def redraws_precisions(self) -> bool:
         """Whether each sweep must wait for sums over the whole of the one before."""
         return self.infer_precisions and not self.update.is_marginal
+
+    def psf_change(self, chain: int, sweep: int) -> Array:
+        """A draw of the PSF's error, the same for every block.
+
+        It glides from one independent draw to the next, and has the error's law all the way.
+        """
+        assert self.psf_error is not None
+        stretch, done = divmod(sweep, self.update.psf_sweeps)
+        angle = math.pi / 2 * done / self.update.psf_sweeps
+        first, second = (
+            stream(self.seed, chain, n, *_PSF_STREAM).standard_normal(len(self.psf_error.modes))
+            for n in (stretch, stretch + 1)
+        )
+        return self.psf_error.combine(math.cos(angle) * first + math.sin(angle) * second)
 
     @property
     def dimensions(self) -> Dimensions:
@@ -111,6 +131,10 @@ class Patch:
     reference: Array | None = None
     #: Whatever `BlockUpdate.prepare` has worked out for itself.
     prepared: Any = None
+    #: If the PSF is uncertain: the reference on the patch, less any level that it cannot affect,
+    #: and the part of ``data`` that is due to this sweep's error.
+    detail: Array | None = None
+    shift: Array | None = None
 
 
 def load_patch(
@@ -138,4 +162,8 @@ def load_patch(
     visible = scene[within(tiling.visible(index), tiling.patch(index))].copy()
     scene = scene / unit
     residual = np.where(missing, 0, data - blur.forward(scene)).astype(np.float32)
-    return target.update.prepare(replace(patch, data=residual, reference=visible), scene)
+    patch = replace(patch, data=residual, reference=visible)
+    if target.psf_error is not None:
+        level = 0 if blur.boundary.is_dark else scene.mean()
+        patch = replace(patch, detail=(scene - level).astype(np.float32))
+    return target.update.prepare(patch, scene)

@@ -94,7 +94,7 @@ class Tiling:
         return rows, columns
 
     def patch_blur(self, index: Index) -> Blur:
-        return Blur(self.blur.kernel, extent(self.data(index)), self.blur.boundary)
+        return self.blur.part(self.data(index), self.blur.boundary)
 
     def last_to_touch(self, index: Index, footprint: Shape) -> Region:
         """Which of the patch's stencils of this footprint no later block of the same sweep changes.

@@ -1,10 +1,13 @@
 """What a block does in a sweep. The sampler, checkpoints and memory checks ask only this."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Shape
 
 if TYPE_CHECKING:
@@ -25,6 +28,8 @@ class BlockUpdate(ABC):
     workspace_bytes: ClassVar[int] = 0
     #: Whether it draws any precisions itself, with the scene integrated out.
     is_marginal: ClassVar[bool] = False
+    #: The sweeps from one draw of an uncertain PSF to the next: enough for the chain to follow.
+    psf_sweeps: ClassVar[int] = 1
 
     def __init__(self, target: "Target") -> None:
         self.target = target
@@ -32,6 +37,16 @@ class BlockUpdate(ABC):
     def prepare(self, patch: "Patch", reference: Array) -> "Patch":
         """Add to a patch, which all chains share, whatever follows from its reference scene."""
         return patch
+
+    def with_psf_change(self, patch: "Patch", change: Array) -> "Patch":
+        """The patch for a sweep in which ``change`` is added to the PSF.
+
+        To first order, that takes the reference's convolution with the change from the data.
+        """
+        blur = patch.operator.blur
+        assert patch.detail is not None
+        shift = Blur(Kernel(-change), blur.data_shape, blur.boundary).forward(patch.detail)
+        return replace(patch, data=patch.data + shift, shift=shift)
 
     def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
         """The float32 arrays, by name, that a block with this patch has beside its scene.

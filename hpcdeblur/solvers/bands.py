@@ -9,12 +9,9 @@ products: its values at three ``t``, each times a response that interpolates bet
 is an operator ``B``, and the preconditioner is ``B Bᵀ``.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcdeblur.model import fourier
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.smoothing import smooth
@@ -62,7 +59,7 @@ def _local_weights(operator: PrecisionOperator) -> tuple[Array, Array, Array]:
     power = float(np.square(blur.kernel.values).sum())
     # Single precision would lose the small weights of bright pixels in rounding.
     data = operator.weigh(np.ones(blur.data_shape))
-    squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
+    squared = blur.map(np.square)
     seen, lit = (np.maximum(b.adjoint(data), _TINY).astype(np.float32) for b in (squared, blur))
     links = operator.prior_precision * operator.prior.diagonal(blur.shape) + _TINY
     # Weights that change within a band's wavelength would leak one band into another.

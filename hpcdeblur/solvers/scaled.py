@@ -7,7 +7,6 @@ outside the frame or in a hole. The third is the diagonal's.
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from scipy import ndimage
 
 from hpcdeblur.model import fourier
 from hpcdeblur.model.field import Field
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Operator, Region
@@ -86,12 +84,11 @@ def _levels(links: Array, pixels: Array, width: float) -> list[tuple[Any, float,
 def _data_precision(operator: PrecisionOperator, power: float) -> tuple[Array, Array | float]:
     """The diagonal of ``λ Aᵀ W A``, and ``λ W`` averaged over the data that see each pixel."""
     blur, weights, unit = operator.blur, operator.data_weights, operator.noise_precision
-    squared = replace(blur, kernel=Kernel(blur.kernel.values**2))
     known = np.ones(blur.data_shape, bool) if weights is None else weights > 0
-    cover = np.maximum(squared.adjoint(known.astype(np.float32)), 0)
+    cover = np.maximum(blur.squared_adjoint(known.astype(np.float32)), 0)
     if weights is None:
         return unit * cover, unit
     # Single precision would lose the small weights of bright pixels in rounding.
-    seen = np.maximum(squared.adjoint(weights.astype(np.float64)), 0).astype(np.float32)
+    seen = np.maximum(blur.squared_adjoint(weights.astype(np.float64)), 0).astype(np.float32)
     local = np.divide(seen, cover, out=np.ones_like(seen), where=cover > 0.01 * power)
     return unit * seen, unit * np.maximum(local, _TINY)

@@ -51,6 +51,8 @@ class Spectrum:
 
 def is_diagonal(blur: Blur) -> bool:
     """Whether `spectrum` is exact for this blur, and not merely a preconditioner."""
+    if not blur.is_uniform:
+        return False
     if blur.boundary.basis != "cosine":
         return blur.boundary.basis == "fourier"
     # An even PSF is symmetric about its centre only if its first row or column is empty.

@@ -17,8 +17,9 @@ from hpcdeblur._version import __version__
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.psf_error import PsfError
+from hpcdeblur.model.psf_grid import PsfGrid
 from hpcdeblur.model.types import Array, Shape, Sliceable
 from hpcdeblur.noise import NOISE_MODELS
 from hpcdeblur.noise.base import Images, Noise
@@ -68,10 +69,17 @@ class Store:
     @cached_property
     def images(self) -> Images:
         settings, (rows, columns) = self.settings, self.settings.shape
-        blur = Blur(Kernel(self.array("psf")[:]), (rows, columns), BOUNDARIES[settings.boundary])
+        values, nodes = self.array("psf")[:], settings.psf_nodes
+        psf = values if nodes is None else PsfGrid(values, *nodes)
+        blur = Blur.of(psf, (rows, columns), BOUNDARIES[settings.boundary])
         noise_map = self.array("noise_map") if settings.has_noise_map else None
         maps = {name: self.array(f"noise/{name}") for name in self.noise.map_names}
         return Images(self.array("input"), blur, noise_map, maps)
+
+    @cached_property
+    def psf_error(self) -> PsfError | None:
+        is_exact = self.settings.psf_error is None
+        return None if is_exact else PsfError(self.array("psf_error")[:].astype(np.float64))
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -97,6 +105,7 @@ class Store:
             settings.infer_precisions,
             has_data_weights=is_masked or likelihood.noise_map is not None,
             denoises_sd=settings.denoises_sd,
+            psf_error=self.psf_error and self.psf_error.map(self.noise.whitened_psf),
         )
 
     @cached_property
@@ -185,15 +194,19 @@ def copy_image(path: Path, image: Sliceable, axes: Sequence[str] = "yx") -> tupl
     return finite, largest
 
 
-def finish_store(
-    draft: Path, settings: Settings, psf: Array, largest: float, image: dict[str, Any]
-) -> None:
+def write_psf(draft: Path, blur: Blur, error: PsfError | None) -> None:
+    def write(name: str, values: Array, axes: Sequence[str]) -> None:
+        array = create_array(draft / name, values.shape, values.shape, values.dtype, axes)
+        flush(array.write(slice(None), values))
+
+    values = (blur.grid or blur.kernel).values
+    write("psf", values, ("psf_row", "psf_column", "psf_y", "psf_x")[-values.ndim :])
+    if error is not None:
+        write("psf_error", error.modes.astype(np.float32), ("psf_mode", "psf_y", "psf_x"))
+
+
+def finish_store(draft: Path, settings: Settings, largest: float, image: dict[str, Any]) -> None:
     """Add everything else to a draft that holds the input, whose largest size is given."""
-    flush(
-        create_array(draft / "psf", psf.shape, psf.shape, psf.dtype, ("psf_y", "psf_x")).write(
-            slice(None), psf
-        )
-    )
     # Draws are float32 unless its rounding would show beside the noise.
     is_enough = (
         largest * 2.0**-24 < 1e-4 * settings.noise_sd and abs(math.log10(settings.noise_sd)) < 25

@@ -39,6 +39,10 @@ class Settings:
     has_noise_map: bool
     noise_model: str = "constant"
     denoises_sd: bool = False
+    #: Where the PSFs of a grid lie: their rows, and their columns.
+    psf_nodes: list[list[float]] | None = None
+    #: The RMS of the PSF's error, as a share of the PSF's.
+    psf_error: float | None = None
     #: The other fields of the fitted prior and noise model.
     prior_record: dict[str, Any] = field(default_factory=dict)
     noise_record: dict[str, Any] = field(default_factory=dict)

@@ -89,7 +89,8 @@ def test_white_noise_on_texture_is_constant_and_measured(rng, psf):
     found = fit(data, psf)
     assert found.noise.name == "constant"
     assert found.noise.sd == pytest.approx(0.01, rel=0.04)
-    assert found.smooth_precision == estimate_precisions(data, normalise_psf(psf)).prior_precision
+    blur = Blur.of(normalise_psf(psf), data.shape)
+    assert found.smooth_precision == estimate_precisions(data, blur).prior_precision
 
 
 def test_given_options_pin_the_noise_or_are_its_floor(rng):

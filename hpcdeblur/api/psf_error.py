@@ -1,0 +1,68 @@
+"""Reading ``--psf-error``: a relative error, or draws of the PSF."""
+
+import logging
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hpcdeblur import io
+from hpcdeblur.errors import InputError
+from hpcdeblur.io import Observation
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.kernel import normalise_psf
+from hpcdeblur.model.psf_error import PsfError
+from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.options import RunOptions
+
+logger = logging.getLogger(__name__)
+
+#: Beyond this relative error, a first-order account of it means nothing.
+_MOST_ERROR = 0.5
+
+
+def read_psf_error(
+    options: RunOptions, blur: Blur, observed: Observation
+) -> tuple[Blur, PsfError | None]:
+    """Also the blur, whose PSF is padded with zeros to the draws' size."""
+    given: Any = options.model.psf_error
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = float(given[:-1]) / 100 if given.endswith("%") else float(given)
+    if given is None or (isinstance(given, Real) and given == 0):
+        return blur, None
+    if isinstance(given, Real):
+        if not 0 < float(given) <= _MOST_ERROR:
+            raise InputError(
+                f"--psf-error is a share from 0 to {_MOST_ERROR}, such as 0.05 for 5%, or a file "
+                f"of draws, and not {options.model.psf_error}."
+            )
+        return blur, PsfError.relative(blur.kernel, float(given))
+
+    draws = _read_draws(given, options, observed)
+    rows, columns = np.maximum(draws.shape[1:], blur.kernel.shape).tolist()
+    blur = blur.map(lambda psf: _padded(psf, (rows, columns)))
+    draws = np.array([_padded(draw, (rows, columns)) for draw in draws])
+    # Draws were measured in one place, which need not be the centre of a grid.
+    error = PsfError.of_draws(draws, blur.kernel.values if blur.is_uniform else draws.mean(axis=0))
+    if (share := error.share(blur.kernel)) > _MOST_ERROR:
+        raise InputError(
+            f"The draws of --psf-error differ from the PSF by {share:.0%}. Check that they are "
+            "draws of this PSF, on the same pixels and with the same centre."
+        )
+    logger.info("The %d draws of the PSF put its error at %.2g%%.", len(draws), 100 * share)
+    return blur, error
+
+
+def _read_draws(source: Any, options: RunOptions, observed: Observation) -> Array:
+    stack = io.read_array(source)
+    if stack.ndim != 3:
+        raise InputError("--psf-error takes a number, or a stack of two or more draws of the PSF.")
+    return np.array([normalise_psf(draw) for draw in stack])
+
+
+def _padded(psf: Array, shape: Shape) -> Array:
+    """With its centre, index ``k // 2``, still the centre."""
+    before = np.floor_divide(shape, 2) - np.floor_divide(psf.shape, 2)
+    return np.pad(psf, np.transpose([before, np.subtract(shape, psf.shape) - before]))
