@@ -10,14 +10,22 @@ from hpcdeblur.cli import flags
 
 def simulate(
     folder: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to fill.")],
+    scene: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="target: a blurred calibration target. plate: raw radiographs of a slotted steel "
+            "plate, with flats, darks and an edge. stars: a star field.",
+        ),
+    ] = "target",
     size: Annotated[int, Option(metavar="N", help="The image's side, in pixels.")] = 1024,
-    seed: Annotated[int, Option(metavar="S", help="Fixes the noise.")] = 0,
+    seed: Annotated[int, Option(metavar="S", help="Fixes the noise, and the stars.")] = 0,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Write a blurred calibration target, with its PSF and the truth."""
+    """Write simulated images to practise on, with the truth."""
     from hpcdeblur.api.simulate import simulate
 
-    for path in simulate(folder, size, seed, overwrite):
+    for path in simulate(folder, size, seed, overwrite, scene):
         print(f"Wrote {path}.")
 
 
