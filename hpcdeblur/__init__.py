@@ -1,6 +1,9 @@
 """Bayesian deblurring of very large images, with per-pixel uncertainty.
 
 The names in ``__all__`` are the public interface. The subpackages are internal, and may change.
+
+The examples assume ``import numpy as np`` and ``import hpcdeblur``. Those that read the folder
+``demo`` need ``hpcdeblur demo`` to have made it.
 """
 
 from typing import TYPE_CHECKING

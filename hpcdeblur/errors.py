@@ -2,11 +2,32 @@
 
 
 class HpcdeblurError(Exception):
-    """Base of every error that hpcdeblur raises on purpose."""
+    """The base of every error that hpcdeblur raises on purpose.
+
+    Its message names the cause and the remedy. Besides bad input, the cause may be a store that is
+    missing, damaged or in use, workers that cannot be started, or a solve that did not converge.
+
+    Examples
+    --------
+    >>> try:
+    ...     hpcdeblur.open_run("missing.zarr")
+    ... except hpcdeblur.HpcdeblurError as error:
+    ...     print(error)
+    There is no run at ...missing.zarr. Check the name.
+    """
 
 
 class InputError(HpcdeblurError, ValueError):
-    """An image, PSF, file or setting cannot be used."""
+    """An image, PSF, file or setting cannot be used. It is also a ``ValueError``.
+
+    Examples
+    --------
+    >>> try:
+    ...     hpcdeblur.restore(np.eye(32), "gaussian:2", noise_sd=-1)
+    ... except hpcdeblur.InputError as error:
+    ...     print(error)
+    --noise-sd must be a positive number...
+    """
 
 
 class StoreError(HpcdeblurError):

@@ -47,6 +47,9 @@ def calibrate(
 ) -> Calibration:
     """Estimate the noise SD and the prior precision, at a cost that does not grow with the image.
 
+    `sample` and `restore` do this by themselves. Call it to see how far other methods, and
+    different parts of the image, agree.
+
     Parameters
     ----------
     image, psf
@@ -62,7 +65,25 @@ def calibrate(
     noise_model, boundary, frame, channel, mask, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`.
     psf_scale, psf_grid
-        Likewise.
+        For a PSF with finer pixels, or one that varies over the image, as in `hpcdeblur.sample`.
+
+    Returns
+    -------
+    Calibration
+        The two estimates, and each method's answer for the image and for its parts.
+
+    Raises
+    ------
+    InputError
+        If an image, the PSF or an option cannot be used, or the figure exists already.
+
+    Examples
+    --------
+    The demo's image was simulated with a noise SD of 0.0105.
+
+    >>> found = hpcdeblur.calibrate("demo/blurred.tif", "demo/psf.tif", method="ml")
+    >>> print(f"{found.noise_sd:.4f}")
+    0.0105
     """
     inputs = InputOptions(
         frame,

@@ -11,6 +11,7 @@ import psutil
 
 from hpcdeblur import io
 from hpcdeblur.api.inputs import read_background, read_blur, read_observation
+from hpcdeblur.campaign.notebook import notebook_progress
 from hpcdeblur.checks import check_count, check_positive
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
@@ -53,6 +54,16 @@ class Restored:
         The edge map, shaped like ``image``: 0 in flat areas, towards 1 where an edge was kept.
     parameters
         What the method chose, by name. With ``channel="all"``, each is a list by channel.
+
+    Examples
+    --------
+    >>> restored = hpcdeblur.restore("demo/blurred.tif", "demo/psf.tif", method="tikhonov")
+    >>> restored.image.shape
+    (512, 512)
+    >>> sorted(restored.parameters)
+    ['noise_sd', 'prior_precision']
+    >>> print(np.mean(restored) == restored.image.mean())
+    True
     """
 
     image: Array
@@ -96,7 +107,9 @@ def restore(
     psf_grid: GridShape | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Restored:
-    """Deblur an image. The method chooses whatever parameters are not given.
+    """Deblur an image quickly, without error bars.
+
+    The method chooses whatever parameters are not given.
 
     Parameters
     ----------
@@ -125,9 +138,36 @@ def restore(
     noise_model, frame, channel, mask, noise_map, flat, dark, saturation, mask_hot, psf_centre
         As in `hpcdeblur.sample`. ``channel="all"`` restores each channel by itself.
     psf_scale, psf_grid
-        Likewise.
+        For a PSF with finer pixels, or one that varies over the image, as in `hpcdeblur.sample`.
     progress
-        Called now and then with the share of the work that is done, from 0 to 1.
+        Called now and then with the share of the work that is done, from 0 to 1. Without it, a
+        notebook shows a bar.
+
+    Returns
+    -------
+    Restored
+        The sharp image, its edge map and the parameters that were chosen.
+
+    Raises
+    ------
+    InputError
+        If an image, the PSF or an option cannot be used, an output exists, or memory is too small.
+    HpcdeblurError
+        If a solve does not converge.
+
+    See Also
+    --------
+    sample : Nearly the same image, with its uncertainty, and at any size.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> scene = np.pad(np.full((16, 16), 100.0), 16)
+    >>> noise = np.random.default_rng(0).normal(0, 1, scene.shape)
+    >>> image = ndimage.gaussian_filter(scene, 2) + noise
+    >>> restored = hpcdeblur.restore(image, "gaussian:2")
+    >>> print(np.std(restored.image - scene) < np.std(image - scene) / 3)
+    True
     """
     inputs = InputOptions(
         frame,
@@ -161,6 +201,7 @@ def restore(
     channels: list[Any] = (io.channel_names(image, frame=frame) or [None]) if every else [channel]
     _check_outputs(output, edge_map, overwrite, stacked=len(channels) > 1)
 
+    progress = progress or notebook_progress("Restoring")
     blur, results = None, []
     for index, name in enumerate(channels):
         own_noise = noise_sd is None and not chosen.takes_counts

@@ -81,7 +81,10 @@ def sample(
     scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
-    """Sample the posterior of the sharp image. Whatever is not given is chosen from the data.
+    """Deblur an image, and find the uncertainty of every pixel.
+
+    This draws many sharp images that all fit the data: samples of the posterior. It needs only the
+    image and its PSF. Whatever else is not given is chosen from the data.
 
     Parameters
     ----------
@@ -103,8 +106,9 @@ def sample(
     infer_precisions
         Sample those two as well, starting from the values given or estimated.
     prior, noise_model, boundary
-        The prior on the scene, the kind of noise, and what lies outside the frame. The prior is
-        ``"local"`` by default, and ``"smooth"`` with ``prior_precision`` or ``infer_precisions``.
+        What sharp images are expected to look like, the kind of noise, and what lies outside the
+        frame. The prior is ``"local"`` by default, and ``"smooth"`` with ``prior_precision`` or
+        ``infer_precisions``.
     edges
         Where the adaptive prior lets go: ``"depa"`` (the default), ``"tv"`` or an edge map.
     chains, burn_in, until_rhat
@@ -114,8 +118,12 @@ def sample(
     frame, channel
         Which image of a stack, and which colour. With ``frame="all"`` each frame is a run beside
         ``store``, and the result's fields have the frames as their first axis.
-    mask, noise_map, flat, dark
-        Images: non-zero where there are no data, each pixel's SD, the open beam, the dark frame.
+    mask
+        An image that is non-zero where there are no data.
+    noise_map
+        An image of each pixel's noise SD.
+    flat, dark
+        The open beam to divide by and the dark frame to subtract, each an image or a stack.
     saturation, mask_hot
         Also mask pixels that reach this raw value, and isolated hot or cold ones.
     psf_centre
@@ -129,6 +137,37 @@ def sample(
     workers, cluster, scheduler, client
         At most one of: how many local workers to start, a cluster file for workers in SLURM jobs,
         the address of a Dask scheduler, and a Dask client.
+
+    Returns
+    -------
+    Run
+        The finished run, with its ``mean``, its ``sd`` and its measurements.
+
+    Raises
+    ------
+    InputError
+        If an image, the PSF or an option cannot be used, or the run would not fit in memory.
+    HpcdeblurError
+        If the store exists or cannot be written, the workers fail, or a solve does not converge.
+
+    See Also
+    --------
+    restore : The sharp image alone, sooner.
+    resume : Go on after an interruption.
+
+    Examples
+    --------
+    A square of brightness 100 is blurred, so that a pixel near its corner reads about 60.
+
+    >>> from scipy import ndimage
+    >>> scene = np.pad(np.full((16, 16), 100.0), 16)
+    >>> noise = np.random.default_rng(0).normal(0, 1, scene.shape)
+    >>> image = ndimage.gaussian_filter(scene, 2) + noise
+    >>> run = hpcdeblur.sample(image, "gaussian:2", samples=20, workers=1)
+    >>> print(f"{image[17, 17].round(-1):.0f} becomes {run.mean[17, 17].round(-1):.0f}")
+    60 becomes 100
+    >>> print(abs(run.mean[17, 17] - 100) < 2 * run.sd[17, 17])
+    True
     """
     options = RunOptions(
         InputOptions(
@@ -190,7 +229,41 @@ def resume(
     scheduler: str | None = None,
     client: Client | None = None,
 ) -> Run:
-    """Continue an interrupted run, or extend one to a total of ``samples`` draws a chain."""
+    """Continue a run that was interrupted, or add draws to one that is finished.
+
+    It goes on from the last checkpoint, and gives the same result as an unbroken run.
+
+    Parameters
+    ----------
+    store
+        The store of the run, or of a stack of frames.
+    samples
+        The new total of draws per chain. By default, the number that was last asked for.
+    workers, cluster, scheduler, client
+        Where to run, as in `sample`. It need not be where the run began.
+
+    Returns
+    -------
+    Run
+        The finished run.
+
+    Raises
+    ------
+    InputError
+        If the run has more draws than ``samples`` already.
+    HpcdeblurError
+        If the store is missing, damaged or in use, or the workers fail.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> scene = np.pad(np.full((16, 16), 100.0), 16)
+    >>> noise = np.random.default_rng(0).normal(0, 1, scene.shape)
+    >>> image = ndimage.gaussian_filter(scene, 2) + noise
+    >>> run = hpcdeblur.sample(image, "gaussian:2", store="square.zarr", samples=5, workers=1)
+    >>> hpcdeblur.resume("square.zarr", samples=20, workers=1).status["samples_done"]
+    20
+    """
     check_count(samples=samples)
     executor = choose_executor(ExecutorOptions(workers, cluster, scheduler, client))
     return _resume(Path(store).expanduser(), samples, executor)

@@ -76,6 +76,12 @@ class StackedRuns(Run):
         metadata.pop("frame", None)
         io.write_image(output, values, metadata, overwrite=overwrite)
 
+    def _pictured(self) -> Path:
+        """The first frame that has a result, or else the first that has a store."""
+        stack = self._stack
+        made = [n for n, path in enumerate(stack.frames) if path.exists()] or [0]
+        return stack.frames[next((n for n in made if stack.draws(n)), made[0])]
+
     def _whole(self, name: str) -> Array:
         return np.asarray(self.field(name))
 
@@ -86,5 +92,30 @@ class StackedRuns(Run):
 
 
 def open_run(store: FilePath) -> Run:
-    """Open the store of a run, or of a stack of frames, to read its results."""
+    """Open a run that is finished, stopped or still going on, to read its results.
+
+    Parameters
+    ----------
+    store
+        The run's store, or that of a stack of frames. A stack's fields have the frames as their
+        first axis. To plot, measure or report one frame, open that frame's own store.
+
+    Returns
+    -------
+    Run
+        The results. No image is read until you ask for it.
+
+    Raises
+    ------
+    HpcdeblurError
+        If there is no run there, or it is damaged, or a later release wrote it.
+
+    Examples
+    --------
+    This is the run that ``hpcdeblur demo`` leaves.
+
+    >>> run = hpcdeblur.open_run("demo/run.zarr")
+    >>> run.status["state"]
+    'complete'
+    """
     return StackedRuns(store) if is_stack(Path(store).expanduser()) else Run(store)

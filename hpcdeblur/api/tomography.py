@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from hpcdeblur.api.inputs import read_background
 from hpcdeblur.api.restore import Restored, public
+from hpcdeblur.campaign.notebook import notebook_progress
 from hpcdeblur.checks import check_choice, check_count
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.tomography import MatrixMap, projection_matrix
@@ -46,7 +47,30 @@ def reconstruct(
     iterations
         The first gives a smooth image, and each later one sharpens its edges.
     progress
-        Called now and then with the share of the work that is done, from 0 to 1.
+        Called now and then with the share of the work that is done, from 0 to 1. Without it, a
+        notebook shows a bar.
+
+    Returns
+    -------
+    Restored
+        The image, its edge map and the parameters that were chosen.
+
+    Raises
+    ------
+    InputError
+        If the operator does not fit the counts and the shape, or has negative entries, or the
+        counts or the background cannot be used.
+
+    Examples
+    --------
+    A PET scan of a square whose activity is 5:
+
+    >>> activity = np.pad(np.full((12, 12), 5.0), 6)
+    >>> projector = hpcdeblur.emission_projector(activity.shape, np.arange(0, 180, 6))
+    >>> counts = np.random.default_rng(0).poisson(projector @ activity.ravel() + 1)
+    >>> found = hpcdeblur.reconstruct(counts, projector, activity.shape, background=1)
+    >>> print(f"{found.image[8:16, 8:16].mean():.0f}")
+    5
     """
     check_count(iterations=iterations)
     shape, values = _shape(shape), _real("counts", counts)
@@ -75,6 +99,7 @@ def reconstruct(
     problem = make_counts(
         values.reshape(layout), mapping, floor.reshape(layout) if floor.ndim else floor
     )
+    progress = progress or notebook_progress("Reconstructing")
     return public(poisson(problem, progress=progress, iterations=iterations), np.float64)
 
 
@@ -101,6 +126,25 @@ def emission_projector(
         An image of attenuation coefficients, per pixel width. By default there is none.
     detectors
         How many there are, one pixel apart and centred. By default, the image's longer side.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        One row for each angle and detector, and one column for each pixel. `reconstruct` takes it.
+
+    Raises
+    ------
+    InputError
+        If the shape, the angles, the modality or the attenuation cannot be used.
+
+    Examples
+    --------
+    Seen from above, each detector adds up one column of the image.
+
+    >>> projector = hpcdeblur.emission_projector((3, 3), angles=[0, 90])
+    >>> image = np.array([[1, 0, 0], [1, 0, 0], [1, 0, 5]])
+    >>> (projector @ image.ravel()).reshape(2, 3)[0].round(3)
+    array([3., 0., 5.])
     """
     check_choice("modality", modality, ("pet", "spect"))
     check_count(detectors=detectors)

@@ -63,6 +63,16 @@ class Calibration:
         The noise SD that each sub-image suggests by itself.
     noise_model
         The noise model that was given or chosen.
+
+    Examples
+    --------
+    If the noise is the same everywhere, the parts of the image agree on it.
+
+    >>> found = hpcdeblur.calibrate("demo/blurred.tif", "demo/psf.tif", method="ml")
+    >>> found.noise_model, list(found.estimates)
+    ('constant', ['ml'])
+    >>> print(max(found.sub_image_noise_sd) / min(found.sub_image_noise_sd) < 1.1)
+    True
     """
 
     noise_sd: float

@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from hpcdeblur.campaign.callbacks import Callback, StatusRecord
@@ -14,6 +14,7 @@ from hpcdeblur.campaign.dashboard.feed import Feed, Page
 from hpcdeblur.campaign.driver import Driver
 from hpcdeblur.campaign.interrupts import Abandoned, Interrupts, deferred_interrupts
 from hpcdeblur.campaign.lifecycle import describe, recorded, serve
+from hpcdeblur.campaign.notebook import NotebookBar
 from hpcdeblur.campaign.pools import Pool
 from hpcdeblur.errors import HpcdeblurError
 from hpcdeblur.store.layout import Store
@@ -35,9 +36,9 @@ class FramesFailed(HpcdeblurError):
 
 def drive_stack(stack: StackStore, make: Maker, pool: Pool, samples: int) -> None:
     """As `drive`, for every frame that has fewer than ``samples`` draws."""
-    with deferred_interrupts(stack.root) as interrupts:
+    with deferred_interrupts(stack.root) as interrupts, closing(NotebookBar()) as bar:
         page = Page(pool.client, stack.root.name)
-        work = StackDriver(stack, make, pool, samples, interrupts, page)
+        work = StackDriver(stack, make, pool, samples, interrupts, page, bar)
         serve(work, pool, samples, interrupts, page)
 
 
@@ -68,6 +69,7 @@ class StackDriver:
         samples: int,
         interrupts: Interrupts,
         page: Page,
+        bar: NotebookBar,
     ) -> None:
         self._stack, self._make, self._pool, self._samples = stack, make, pool, samples
         self._interrupts, self._page, self.has_advanced = interrupts, page, False
@@ -82,6 +84,7 @@ class StackDriver:
         self._shown: int | None = None
         self._to_do, self._began = len(self._waiting), time.monotonic()
         self._posted: list[str] = []
+        self._bar = bar
 
     def run(self) -> bool:
         """Returns whether every frame is complete. Those that fail are named at the end."""
@@ -182,7 +185,10 @@ class StackDriver:
             logger.info("Frame %d is complete: %d of %d.", frame, done, len(self._states))
 
     def _report(self) -> None:
-        """To the control record and the page, if anything has changed."""
+        """To a notebook's bar and, if anything has changed, to the control record and the page."""
+        done, count = self._states.count("complete"), len(self._states)
+        share = (done + len(self._failures)) / count
+        self._bar.show(f"{done} of {count} frames complete", share)
         if self._states == self._posted:
             return
         self._posted, failures = self._states.copy(), self._failures.copy()

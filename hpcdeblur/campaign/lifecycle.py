@@ -10,8 +10,9 @@ from hpcdeblur.campaign.callbacks import StatusRecord
 from hpcdeblur.campaign.dashboard.feed import Feed, Page
 from hpcdeblur.campaign.driver import Driver
 from hpcdeblur.campaign.interrupts import Abandoned, Interrupts, deferred_interrupts
+from hpcdeblur.campaign.notebook import in_notebook
 from hpcdeblur.campaign.pools import Pool
-from hpcdeblur.campaign.progress import ProgressDisplay
+from hpcdeblur.campaign.progress import NotebookDisplay, ProgressDisplay
 from hpcdeblur.campaign.slurm.requeue import NeedsNewJob, hand_over, mark_for_requeue
 from hpcdeblur.errors import HpcdeblurError, StoreError
 from hpcdeblur.store.layout import Store
@@ -35,7 +36,8 @@ def drive(store: Store, pool: Pool, samples: int) -> None:
     The caller holds the store's lock.
     """
     root = store.root
-    with deferred_interrupts(root) as interrupts, closing(ProgressDisplay()) as display:
+    display = NotebookDisplay() if in_notebook() else ProgressDisplay()
+    with deferred_interrupts(root) as interrupts, closing(display):
         page = Page(pool.client, root.name)
         callbacks = [StatusRecord(root), display, Feed(page, store.settings)]
         serve(Driver(store, pool, samples, interrupts, callbacks), pool, samples, interrupts, page)

@@ -1,4 +1,4 @@
-"""How far a run has come: a bar on a terminal, and plain lines in a log."""
+"""How far a run has come: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import logging
 import time
@@ -7,10 +7,29 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from hpcdeblur.campaign.callbacks import Batch, Callback
+from hpcdeblur.campaign.notebook import NotebookBar
 
 logger = logging.getLogger(__name__)
 
 _LINE_SECONDS = 20
+
+
+class NotebookDisplay(Callback):
+    def __init__(self) -> None:
+        self._bar = NotebookBar()
+
+    def on_wait(self, is_waiting: bool) -> None:
+        if is_waiting:
+            self._bar.show("Waiting for workers")
+
+    def on_stage(self, stage: str, step: str) -> None:
+        self._bar.show(f"{stage}, {step}")
+
+    def on_batch(self, batch: Batch) -> None:
+        self._bar.show(str(batch.now), batch.now.sweeps / batch.now.total_sweeps)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 class ProgressDisplay(Callback):
@@ -28,7 +47,7 @@ class ProgressDisplay(Callback):
 
     def on_batch(self, batch: Batch) -> None:
         now, console = batch.now, self._bar.console
-        if console.is_terminal or console.is_jupyter:
+        if console.is_terminal:
             done, total = now.sweeps, now.total_sweeps
             self._bar.update(self._task, description=str(now), completed=done, total=total)
             self._bar.start()

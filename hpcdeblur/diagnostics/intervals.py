@@ -12,15 +12,41 @@ from hpcdeblur.model.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A quantity's posterior mean, SD and credible interval: numbers, or arrays along a line."""
+    """A measurement with its uncertainty: of a region, a line-out or an edge.
+
+    `Run.region_mean` and `Run.edge_position` give numbers. `Run.line_out` gives arrays, with one
+    value for each point of the line.
+
+    Attributes
+    ----------
+    mean
+        The best estimate.
+    sd
+        Its standard deviation.
+    lower, upper
+        The bounds of its credible interval.
+    level
+        The probability that the true value lies between the bounds.
+    draws
+        The measurement in each kept draw, along the first axis. All measurements of a run use the
+        same draws, so their differences and ratios have the right uncertainty too.
+
+    Examples
+    --------
+    The ratio of two steps of the wedge, in the run that ``hpcdeblur demo`` leaves:
+
+    >>> run = hpcdeblur.open_run("demo/run.zarr")
+    >>> thin, thick = run.region_mean("60:140,15:55"), run.region_mean("60:140,70:110")
+    >>> ratio = thick.draws / thin.draws
+    >>> print(f"{ratio.mean():.2f}, with an SD under 0.01: {ratio.std() < 0.01}")
+    0.80, with an SD under 0.01: True
+    """
 
     mean: Any
     sd: Any
     lower: Any
     upper: Any
-    #: The probability between the bounds.
     level: float
-    #: The quantity in each kept draw, along the first axis.
     draws: Array = field(repr=False)
 
 

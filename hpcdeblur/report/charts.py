@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.diagnostics.residual import BINS, ResidualCheck, ResidualSums
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.types import Array, Region
 from hpcdeblur.report.pictures import data_address, fitted_scale, sd_scale
 
 _BLUE, _ORANGE, _GREY = "#1f63b5", "#d9730d", "#7b8494"
@@ -89,17 +90,41 @@ def traces_figure(traces: dict[str, Array]) -> Figure:
 
 def summary_figure(data: Array, mean: Array, sd: Array) -> Figure:
     figure = Figure(figsize=(13, 5.3), dpi=110, layout="constrained")
+    draw_summary(figure, data, mean, sd)
+    return figure
+
+
+def draw_summary(
+    figure: Figure,
+    data: Array,
+    mean: Array,
+    sd: Array,
+    region: Region | None = None,
+    unit: str | None = None,
+) -> None:
+    """Given the ``region`` that the images cover, the axes count its rows and columns."""
     scene = fitted_scale([data, mean])
     views = {
         "Blurred, noisy input": (data, scene),
         "Posterior mean": (mean, scene),
         "Posterior SD": (sd, sd_scale(sd)),
     }
-    for panel, (title, (image, scale)) in zip(figure.subplots(1, 3), views.items(), strict=True):
-        shown = panel.imshow(image, cmap=scale.colours, vmin=scale.low, vmax=scale.high)
-        panel.set(title=title, xticks=[], yticks=[])
-        figure.colorbar(shown, location="bottom", pad=0.02, aspect=35, shrink=0.9)
-    return figure
+    rows, columns = region or whole(data.shape)
+    bounds = columns.start - 0.5, columns.stop - 0.5, rows.stop - 0.5, rows.start - 0.5
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    for panel, (title, (image, scale)) in zip(panels, views.items(), strict=True):
+        shown = panel.imshow(image, cmap=scale.colour_map, norm=scale.norm, extent=bounds)
+        panel.set_title(title)
+        bar = figure.colorbar(shown, location="bottom", pad=0.02, aspect=35, shrink=0.9)
+        bar.set_label(unit or "", parse_math=False)
+        if scale.stretch:
+            bar.set_ticks(np.ravel(scale.norm.inverse([0, 0.5, 1])).tolist(), labels=scale.labels)
+    if region is None:
+        panels[0].set(xticks=[], yticks=[])
+    else:
+        panels[0].set_ylabel("row")
+        for panel in panels:
+            panel.set_xlabel("column")
 
 
 def _panels(

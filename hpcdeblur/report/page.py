@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
-import jinja2
 import numpy as np
 from scipy import special
 
@@ -13,10 +12,10 @@ from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import auto_roi, chain, charts, measurements
-from hpcdeblur.report.digits import number
 from hpcdeblur.report.noise import noise_section
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
 from hpcdeblur.report.survey import Survey, available, read_images, survey
+from hpcdeblur.report.templating import fill
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
 from hpcdeblur.store.status import read_status
@@ -42,14 +41,7 @@ class Requests:
 
 
 def render(store: Store, requests: Requests) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hpcdeblur.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        lstrip_blocks=True,
-    )
-    environment.filters["number"] = number
-    return environment.get_template("report.html").render(_content(store, requests))
+    return fill("report.html", **_content(store, requests))
 
 
 def _content(store: Store, requests: Requests) -> dict[str, Any]:

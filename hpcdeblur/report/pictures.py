@@ -44,6 +44,22 @@ class Scale:
         return picture
 
     @property
+    def colour_map(self) -> colors.Colormap:
+        return colormaps[self.colours].with_extremes(bad=f"#{bytes(_NO_DATA).hex()}")
+
+    @property
+    def norm(self) -> colors.Normalize:
+        """This scale, for Matplotlib."""
+        if not self.stretch:
+            return colors.Normalize(self.low, self.high)
+        step = (self.high - self.low) / self.stretch
+        both_ways = (
+            lambda x: np.arcsinh((x - self.low) / step),
+            lambda y: self.low + step * np.sinh(y),
+        )
+        return colors.FuncNorm(both_ways, self.low, self.high)
+
+    @property
     def stops(self) -> list[str]:
         return [colors.to_hex(rgba) for rgba in colormaps[self.colours](np.linspace(0, 1, 12))]
 

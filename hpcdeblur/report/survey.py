@@ -54,13 +54,13 @@ def survey(store: Store, names: list[str]) -> Survey:
     for part in chunk_parts(whole((rows, columns)), (height, width)):
         images = read_images(store, names, part)
         for total, values in zip(totals, images.values(), strict=True):
-            _add_to_bins(total, values, part, factor)
+            add_to_bins(total, values, part, factor)
         if "residual" in images and not is_empty(inner := intersect(part, judged)):
             sums.add(images["residual"][within(inner, part)], (inner[0].start, inner[1].start))
         if "residual" in images:
             level, sd = from_newest(store, partial(_read_noise, part))
             noise.add(level, sd, images["residual"])
-            _add_to_bins(outliers, np.isinf(sd), part, factor)
+            add_to_bins(outliers, np.isinf(sd), part, factor)
     # Dividing the residual by the root of the count leaves independent noise with an SD of 1.
     binned = {
         name: total / np.where(count > 0, count, np.nan) ** (0.5 if name == "residual" else 1)
@@ -92,7 +92,8 @@ def _judged(store: Store) -> Region:
     return grow(whole(blur.data_shape), (-blur.margins[0][1], -blur.margins[1][1]))
 
 
-def _add_to_bins(total: Array, values: Array, region: Region, factor: int) -> None:
+def add_to_bins(total: Array, values: Array, region: Region, factor: int) -> None:
+    """``total`` holds the sum and the count of the known values in each square."""
     known = np.isfinite(values)
     sums = np.stack([np.where(known, values, 0), known], dtype=np.float64)
     bins = [slice(part.start // factor, (part.stop - 1) // factor + 1) for part in region]
