@@ -22,7 +22,7 @@ from skimage import restoration
 import hpcdeblur
 from hpcdeblur.model.scenes import calibration_target, reference_psf
 
-METHODS = ("tikhonov", "tv", "poisson", "rhea", "cowpath", "depa")
+METHODS = ("local", "tikhonov", "tv", "poisson", "rhea", "cowpath", "depa")
 
 
 def gaussian(sd, width):
@@ -104,7 +104,7 @@ def draw(crops, path):
         boxes = [np.s_[top : top + 88, left : left + 88] for top, left in corners]
         box = max(boxes, key=lambda box: np.abs(np.gradient(truth[box])).sum())
         low, high = truth[box].min() - 0.08, truth[box].max() + 0.08
-        shown = [name for name in images if name != "unsupervised_wiener"]
+        shown = [name for name in images if "wiener" not in name]
         for axis, name in zip(axes, shown, strict=True):
             axis.imshow(images[name][box], "gray", vmin=low, vmax=high, interpolation="nearest")
             axis.set_title(name, fontsize=10, pad=3)

@@ -3,8 +3,8 @@
     python benchmarks/restoration_scaling.py [--size 4096] [--methods tv depa]
 
 The scene is random shapes, equally dense at both sizes, with a Gaussian PSF of SD 2 and noise of
-SD 0.01. Each run has a process of its own, and includes the choice of parameters. All six take
-about six minutes on two cores.
+SD 0.01. Each run has a process of its own, and includes the choice of parameters. All but local
+take about six minutes on two cores.
 """
 
 import argparse
