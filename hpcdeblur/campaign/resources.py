@@ -38,6 +38,8 @@ def worker_memory(target: Target, keys: list[Key], threads: int = 1, width: int 
     # Scenes and residual, then weights and offsets. Reference, four sums and the draws.
     each = 4 * width + 4 + 4 * target.has_data_weights + 8 * (not target.is_gaussian)
     each += target.prior.bytes_per_pixel + target.update.bytes_per_pixel
+    # A solver for a PSF that varies keeps its filters.
+    each += 0 if tiling.blur.is_uniform else 30
     busy = min(threads, width * _cells(keys))
     workspace = busy * (_WORKSPACE_BYTES + target.update.workspace_bytes) * max(patches)
     seams = _seam_bytes(tiling, target.subchains, [index for _, index in keys])

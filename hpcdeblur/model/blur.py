@@ -54,6 +54,10 @@ class Blur:
         """Each of its PSFs, from the sharpest to the widest."""
         return [self.kernel]
 
+    def interpolate(self, image_for: Callable[[Kernel], Array]) -> Array:
+        """Blend images on the scene, one for each of its PSFs, as the PSFs are blended."""
+        return image_for(self.kernel)
+
     def part(self, region: Region, boundary: Boundary = EXTENDED) -> "Blur":
         """The blur of a region of the data, as an image of its own."""
         return Blur(self.kernel, extent(region), boundary)
@@ -147,6 +151,14 @@ class VaryingBlur(Blur):
     def kernels(self) -> list[Kernel]:
         every = (kernel for row in self.grid.kernels for kernel in row)
         return sorted(every, key=lambda kernel: -np.square(kernel.values).sum())
+
+    def interpolate(self, image_for: Callable[[Kernel], Array]) -> Array:
+        down, across = self.grid.weights(self.data_shape)
+        total = np.zeros(self.shape)
+        for rows, kernels in zip(down, self.grid.kernels, strict=True):
+            for columns, kernel in zip(across, kernels, strict=True):
+                total += self.extend(np.outer(rows, columns)) * image_for(kernel)
+        return total
 
     def part(self, region: Region, boundary: Boundary = EXTENDED) -> Blur:
         return Blur.of(self.grid.part(region), extent(region), boundary)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.normals import normal
-from hpcdeblur.model.regions import enlarge, extent
+from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region, Shape
 
 
@@ -40,18 +40,19 @@ class Field:
     def add_product(self, scene: Array, factor: float, out: Array) -> Array:
         return self.laplacian.add_product(scene, factor, out, self.pixel_weights)
 
+    def part(self, patch: Region, shape: Shape) -> "Field":
+        pixels = None if self.pixel_weights is None else self.pixel_weights[patch]
+        return Field(self.laplacian.part(patch, shape), pixel_weights=pixels)
+
     def inside(self, window: Region, shape: Shape) -> "Field":
         """The same precision on a window, when the rest of the scene is held at zero."""
         if extent(window) == shape:
             return self
-        assert self.laplacian.weights is not None
-        parts = (values[enlarge(window, shape, values.shape)] for values in self.laplacian.weights)
-        inner = Laplacian(weights=[np.ascontiguousarray(part) for part in parts])
         # A product with a constant leaves only the increments that cross the window's border.
         ones = np.zeros(shape, np.float32)
         ones[window] = 1
         own = self.add_product(ones, 1.0, np.zeros_like(ones))[window]
-        return Field(inner, pixel_weights=np.ascontiguousarray(own))
+        return Field(self.laplacian.part(window, shape), pixel_weights=np.ascontiguousarray(own))
 
     def add_gradient(self, scene: Array, factor: float, out: Array) -> Array:
         increments = self.laplacian.increments(scene)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.normals import weighted_normal
+from hpcdeblur.model.regions import enlarge
 from hpcdeblur.model.types import LEAST_COMPILED, Array, Region, Shape
 
 #: From a pixel to its neighbour: down, right, and the two diagonals.
@@ -47,6 +48,10 @@ class Laplacian:
         """The shapes of the increments of a scene."""
         extra = 0 if self.boundary.wraps else 1 if self.boundary.is_dark else -1
         return [(shape[0] + extra * abs(i), shape[1] + extra * abs(j)) for i, j in self.steps]
+
+    def part(self, patch: Region, shape: Shape) -> "Laplacian":
+        parts = [values[enlarge(patch, shape, values.shape)] for values in self.weights or ()]
+        return Laplacian(self.boundary, [np.ascontiguousarray(each) for each in parts] or None)
 
     def increments(self, scene: Array) -> list[Array]:
         """``D x``, one array for each direction."""

@@ -19,6 +19,9 @@ class PriorOperator(Protocol):
 
     def diagonal(self, shape: Shape) -> Array: ...
 
+    def part(self, patch: Region, shape: Shape) -> "PriorOperator":
+        """The same precision on a patch of a scene of this shape, as a scene of its own."""
+
     def add_product(self, scene: Array, factor: float, out: Array) -> Array:
         """Add ``factor · L x`` to ``out``, and return that."""
 

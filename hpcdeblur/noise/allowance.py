@@ -11,6 +11,7 @@ scene's power ``E`` is free in each of some forty cells of frequency, so only wh
 
 import math
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -52,19 +53,22 @@ def activity(signal: Array, width: float) -> Array:
 
 
 def fit_allowance(
-    tiles: Sequence[Pixels], kernel: Kernel, curve: Curve, correlation: Array | None
+    tiles: Sequence[Pixels], kernels: Sequence[Kernel], curve: Curve, correlation: Array | None
 ) -> tuple[float, float, float]:
     """The allowance, an activity to add everywhere, and its mean variance over the noise's.
 
     All are 0 if the data do not call for one. A wrong PSF also moves light into calm parts, so
     twice the median activity is added. Under stars that is the sky's, which is next to none.
     """
-    least = max(48, 2 * max(kernel.shape))
-    usable = [t for t in tiles if min(t.values.shape) >= least and _is_whole(t)]
-    usable = usable[:: math.ceil(len(usable) / _MOST_TILES) or 1]
-    if not usable:
+    least = max(48, 2 * max(kernels[0].shape))
+    chosen = [n for n, t in enumerate(tiles) if min(t.values.shape) >= least and _is_whole(t)]
+    chosen = chosen[:: math.ceil(len(chosen) / _MOST_TILES) or 1]
+    if not chosen:
         return 0.0, 0.0, 0.0
-    band = _Band(usable[0].values.shape, kernel)
+    usable = [tiles[n] for n in chosen]
+    band_of = cache(partial(_Band, usable[0].values.shape))
+    # They differ only in their gains.
+    band, *_ = bands = [band_of(kernels[n]) for n in chosen]
     signals = [curve.signal(tile) for tile in usable]
     activities = np.array([activity(signal, FITTED_WIDTH) for signal in signals])
     base = 2 * float(np.median(activities))
@@ -77,7 +81,7 @@ def fit_allowance(
     unit = noise.mean()
     power, noise, error = power / unit, noise / unit, busy / busy.mean()
 
-    gain = np.array([band.tilted_gain(each) for each in power])
+    gain = np.array([own.tilted_gain(row) for own, row in zip(bands, power, strict=True)])
     scene, deviances = band.sums(power) / band.sums(gain), []
     for ratio in _RATIOS:
         for _ in range(3 if ratio else 6):

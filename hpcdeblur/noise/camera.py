@@ -81,7 +81,8 @@ class Camera(Noise):
         side = max(192, min(3 * max(blur.kernel.shape), 512))
         sample = informative_tiles(data, noise_map, side, _SAMPLE_PIXELS)
         tiles = [Pixels.read(data, noise_map, flat, tile.region) for tile in sample]
-        detector = fit_detector(tiles, blur.kernel, floor, flat is not None)
+        kernels = [blur.part(tile.region).kernel for tile in sample]
+        detector = fit_detector(tiles, blur.kernels[0], kernels, floor, flat is not None)
         if detector is None or not (detector.findings or is_named):
             white = Constant.fit(observation, blur, options)
             sd, reason = white.noise.sd, "too little of the image shows noise to tell more"
@@ -97,7 +98,7 @@ class Camera(Noise):
 
         camera = cls._of(detector, flat is not None)
         if not camera.allowance:
-            usual = usual_allowance(blur.kernel)
+            usual = usual_allowance(blur.kernels[0])
             camera = replace(camera, allowance=usual, activity_width=USUAL_WIDTH)
         if options.infer_precisions:
             # The noise precision's draw counts the pixels, before any tile's outliers are known.

@@ -56,9 +56,16 @@ class Detector:
 
 
 def fit_detector(
-    tiles: Sequence[Pixels], kernel: Kernel, floor: float | None, has_flat: bool
+    tiles: Sequence[Pixels],
+    kernel: Kernel,
+    own: Sequence[Kernel],
+    floor: float | None,
+    has_flat: bool,
 ) -> Detector | None:
-    """None if the tiles are too few, too small or too clean. ``floor`` is kept if it is given."""
+    """None if the tiles are too few, too small or too clean. ``floor`` is kept if it is given.
+
+    ``kernel`` is the image's sharpest PSF, and ``own`` holds each tile's.
+    """
     if not tiles or min(tiles[0].values.shape) < correlation.SIDE:
         return None
     fitter, rounding = CurveFitter(kernel, floor, has_flat), _rounding_variance(tiles)
@@ -91,12 +98,12 @@ def fit_detector(
     allowance = 0.0, 0.0, 0.0
     if found is None or found.quiet < 0.1:
         # A wrong PSF leaves a correlated misfit too, but one that follows the scene's detail.
-        allowance = fit_allowance(clean, kernel, fit.curve, None)
+        allowance = fit_allowance(clean, own, fit.curve, None)
     if allowance[2] > _GROSS_ERROR:
         found = None
     if found is not None:
         fit = fit_curve(clean, found.lags) or fit
-        allowance = fit_allowance(clean, kernel, fit.curve, found.lags)
+        allowance = fit_allowance(clean, own, fit.curve, found.lags)
     elif spots:
         fit = fit_curve(clean) or fit
     if spots:

@@ -9,8 +9,9 @@ tiles, and the variances are free to describe its error.
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -115,13 +116,17 @@ def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:
     shared = _ISOTROPY * both + _NEIGHBOURHOOD * around
     unseen = _unseen_variance(problem, pilot)
 
-    whole_variance, variances = _whole_variance(problem.blur.kernel), []
+    variances = []
     for values in increments:
         energy = (1 - _ISOTROPY) * ndimage.gaussian_filter(np.square(values), 1.0)
         noise_sd = at_increments(pilot.noise_sd, values)
         size = np.sqrt(energy + at_increments(shared, values)) / (noise_sd * pilot.faintness)
-        variance = whole_variance(pilot.faintness**2 * np.polyval(_RESOLVED, size))
-        variance = variance * np.square(noise_sd) + at_increments(unseen, values)
+        resolved = pilot.faintness**2 * np.polyval(_RESOLVED, size)
+        resolved = np.pad(resolved, [(0, n) for n in np.subtract(unseen.shape, size.shape)], "edge")
+        variance = problem.blur.interpolate(partial(_whole_variance, resolved))
+        variance = at_increments(variance, values) * np.square(noise_sd) + at_increments(
+            unseen, values
+        )
         variances.append(variance.astype(np.float32))
     return variances
 
@@ -146,15 +151,19 @@ def _at_pixels(increments: Array, axis: int) -> Array:
     return (np.delete(padded, 0, axis) + np.delete(padded, -1, axis)) / 2
 
 
-def _whole_variance(kernel: Kernel) -> Callable[[Array], Array]:
+def _whole_variance(resolved: Array, kernel: Kernel) -> Array:
     """From the part of a prior variance that the data resolve, to the whole of it.
 
     The rest is the posterior's own variance, which no estimate shows. In a stationary field of
     variance ``v`` the resolved part is ``γ v``, where ``γ`` is the share of the parameters that
     are well determined (MacKay, 1992).
     """
+    return np.exp(np.interp(np.log(resolved), *_variance_table(kernel)))
+
+
+@lru_cache(64)
+def _variance_table(kernel: Kernel) -> tuple[Array, Array]:
     rows, columns = (max(64, 2 * length) for length in kernel.shape)
     basis, variances = spectrum(kernel, (rows, columns), True), np.geomspace(1e-14, 1e20, 69)
     shares = [np.mean(basis.power / basis.eigenvalues(1.0, 1 / v)) for v in variances]
-    table = np.log(variances * shares), np.log(variances)
-    return lambda resolved: np.exp(np.interp(np.log(resolved), *table))
+    return np.log(variances * shares), np.log(variances)

@@ -19,7 +19,15 @@ FEWEST_FOR_IACT = 20
 
 _IACT_SIDE = 160
 _IACT_VALUES = 1 << 24
-_UNLISTED = "fits_cards", "geotiff_tags", "estimated", "edge_pixels", "prior_record", "noise_record"
+_UNLISTED = (
+    "fits_cards",
+    "geotiff_tags",
+    "estimated",
+    "edge_pixels",
+    "prior_record",
+    "noise_record",
+    "psf_nodes",
+)
 _LABELS = {
     "misfit": "misfit, χ² a pixel",
     "noise_sd": "noise SD",

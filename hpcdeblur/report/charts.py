@@ -65,6 +65,18 @@ def noise_figure(levels: Array, assumed: Array, found: Array) -> Figure:
     return figure
 
 
+def transfer_figure(frequencies: Array, curves: dict[str, Array], error: Array | None) -> Figure:
+    figure, [panel] = _panels(1, 1, 3.3, width=_WIDTH / 2)
+    for (name, curve), style in zip(curves.items(), ("-", "--", ":"), strict=False):
+        panel.plot(frequencies, curve, style, color=_BLUE, label=name)
+    if error is not None:
+        panel.plot(frequencies, error, color=_ORANGE, label="Error")
+    panel.set(xlabel="cycles a pixel", ylabel="share of the contrast that is left", yscale="log")
+    panel.set(xlim=(0, 0.5), ylim=(1e-3, 1.2))
+    panel.legend(frameon=False)
+    return figure
+
+
 def histograms_figure(draws: dict[str, Estimate]) -> Figure:
     figure, panels = _panels(1, len(draws), 2.4)
     for panel, (label, found) in zip(panels, draws.items(), strict=True):

@@ -53,7 +53,10 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
     if name in TRACES:
         return results.pooled_trace(name)
     if name in ("input", "psf"):
-        array = store.array(name)
+        array: Sliceable = store.array(name)
+        if len(array.shape) > 2:
+            # A grid is given out as --psf-grid takes it.
+            array = array[:].reshape(-1, *array.shape[2:])
         return Field(array.shape, array.dtype, array.__getitem__)
     if name == "noise_map":
         if pending_tiles(store, "noise"):

@@ -14,6 +14,7 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.report import auto_roi, chain, charts, measurements
 from hpcdeblur.report.noise import noise_section
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
+from hpcdeblur.report.psf import psf_section
 from hpcdeblur.report.survey import Survey, available, read_images, survey
 from hpcdeblur.report.templating import fill
 from hpcdeblur.store.layout import Store
@@ -63,6 +64,7 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "has_noise_map": store.likelihood.noise_map is not None,
         "noise_reason": settings.noise_record.get("reason"),
         "noise_rows": store.noise.describe(),
+        "psf": psf_section(store.images.blur, store.psf_error),
         "setting_rows": chain.setting_rows(store),
         "status": status,
         "results": results,

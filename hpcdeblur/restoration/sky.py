@@ -36,11 +36,11 @@ _BRIGHT = 50.0
 
 def find_sky(likelihood: Likelihood) -> float | None:
     """The level of the sky in noise SDs, if a sample of the image shows points on a dark sky."""
-    psf, width = likelihood.blur.kernel.values, likelihood.blur.kernel.width
-    side = max(256, 3 * max(psf.shape))
+    side = max(256, 3 * max(likelihood.blur.kernel.shape))
     levels, heights, sharpness = [], [], []
     for tile in informative_tiles(likelihood.data, likelihood.noise_map, side, PIXEL_BUDGET):
         problem = likelihood.problem(1.0, tile.region)
+        psf, width = problem.blur.kernel.values, problem.blur.kernel.width
         known = ~np.isnan(tile.values)
         noise_sd = 1.0 if tile.noise_sd is None else tile.noise_sd / likelihood.noise_sd
         image, peak, halo = _bands(problem.data, width)
@@ -49,11 +49,12 @@ def find_sky(likelihood: Likelihood) -> float | None:
         level = image.astype(np.float64) + problem.offset / problem.noise_sd
         levels.append(level[known])
         heights.append(level[is_source])
-        sharpness.append(peak[is_source] / np.maximum(halo[is_source], 1e-6))
+        found = peak[is_source] / np.maximum(halo[is_source], 1e-6)
+        star, peak, halo = _bands(np.pad(psf, round(12 * width)), width)
+        sharpness.append(found * halo.flat[star.argmax()] / peak.flat[star.argmax()])
     if not sum(map(len, sharpness)):
         return None
-    star, peak, halo = _bands(np.pad(psf, round(12 * width)), width)
-    shares = np.concatenate(sharpness) * halo.flat[star.argmax()] / peak.flat[star.argmax()]
+    shares = np.concatenate(sharpness)
     is_star = (_SHARPNESS[0] < shares) & (shares < _SHARPNESS[1])
     if is_star.mean() < _LEAST_STARS:
         return None

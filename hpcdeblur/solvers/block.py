@@ -1,6 +1,7 @@
 """Accurate solves under a Laplacian prior, by the direct solvers and their refinement."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,8 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Operator, Region
+from hpcdeblur.solvers.bands import banded_preconditioner
+from hpcdeblur.solvers.blend import kept_blend
 from hpcdeblur.solvers.boundary_factors import Span
 from hpcdeblur.solvers.cg import SolveInfo, conjugate_gradients, flexible_gradients, inner
 from hpcdeblur.solvers.coarse_grid import coarse_correction
@@ -57,7 +60,13 @@ def solve_block(
     # The coarse correction is approximate anyway, so a moving ratio need rebuild it only rarely.
     rough = anchor * 2.0 ** round(math.log2(ratio / anchor))
     coarse = coarse_correction(blur, operator.data_weights, window, typical, rough)
-    if blur.boundary.basis:
+    if not blur.is_uniform:
+        # The direct solvers' factors would be needed anew for every block, and not be exact.
+        nearby = replace(scaled, prior_precision=rough / stiffness)
+        precondition = _sum(kept_blend(banded_preconditioner, nearby, window), coarse)
+        apply = _on_window(scaled, window, dtype)
+        solution, info = _iterate(apply, residual, precondition, goal, relative)
+    elif blur.boundary.basis:
         solution, info = _solve_in_basis(scaled, residual, ratio, coarse, goal, relative)
     else:
         solver = WindowSolver(Stencil(blur.kernel, _spans(operator, window), ratio, dtype), near)
@@ -84,6 +93,20 @@ def _solve_in_basis(
     return _iterate(operator.apply, rhs, precondition, goal, relative)
 
 
+def _on_window(operator: PrecisionOperator, window: Region, dtype: np.dtype) -> Operator:
+    forward, adjoint = operator.blur.on_window(window, dtype)
+    scene = np.zeros(operator.blur.shape, dtype)
+
+    def apply(values: Array) -> Array:
+        scene[window] = values
+        product = operator.prior.add_product(scene, operator.prior_precision, np.zeros_like(scene))
+        image = adjoint(operator.weigh(forward(values)))
+        image += product[window]
+        return image
+
+    return apply
+
+
 def _solve_by_passes(
     operator: PrecisionOperator[Laplacian],
     window: Region,
@@ -93,15 +116,7 @@ def _solve_by_passes(
     goal: float,
     relative: float,
 ) -> tuple[Array, SolveInfo]:
-    forward, adjoint = operator.blur.on_window(window, rhs.dtype)
-    scene = np.zeros(operator.blur.shape, rhs.dtype)
-
-    def apply(values: Array) -> Array:
-        scene[window] = values
-        product = operator.prior.add_product(scene, operator.prior_precision, np.zeros_like(scene))
-        image = adjoint(operator.weigh(forward(values)))
-        image += product[window]
-        return image
+    apply = _on_window(operator, window, rhs.dtype)
 
     def propose(residual: Array) -> tuple[Array, Array]:
         left = residual.copy()

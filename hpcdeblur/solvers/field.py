@@ -9,6 +9,7 @@ from hpcdeblur.model.field import Field
 from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.types import Array, Operator, Region
 from hpcdeblur.solvers.bands import banded_preconditioner
+from hpcdeblur.solvers.blend import blended
 from hpcdeblur.solvers.cg import MAX_ITERATIONS, SolveInfo, conjugate_gradients
 from hpcdeblur.solvers.scaled import scaled_preconditioner
 
@@ -50,6 +51,7 @@ def _preconditioner(operator: PrecisionOperator[Field], window: Region) -> Opera
     if found is None or known != key:
         # A term on the pixels changes from one to the next, which bands cannot follow.
         is_even = operator.prior.pixel_weights is None
-        found = (banded_preconditioner if is_even else scaled_preconditioner)(operator, window)
+        build = banded_preconditioner if is_even else scaled_preconditioner
+        found = blended(build, operator, window)
         _built[operator.prior] = key, found
     return found
