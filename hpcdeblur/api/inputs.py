@@ -1,19 +1,18 @@
 """Reading an image, its blur and its background, in the same way for every command."""
 
 from contextlib import suppress
-from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from hpcdeblur import io
+from hpcdeblur.checks import read_grid_shape
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import normalise_psf
-from hpcdeblur.model.psf_grid import PsfGrid
+from hpcdeblur.model.boundary import BOUNDARIES, Boundary
 from hpcdeblur.model.types import Array
 from hpcdeblur.options import InputOptions, Source
 
@@ -26,25 +25,35 @@ def read_observation(image: Source, options: InputOptions, own_noise: bool) -> O
 
 def read_blur(psf: Source, observed: Observation, options: InputOptions, boundary: str) -> Blur:
     """The blur of an image, under the boundary of this name."""
-    # On a torus a wide PSF costs nothing extra, so none of it is cut off.
-    shape, trim = observed.data.shape, not BOUNDARIES[boundary].wraps
-    load = partial(
-        io.load_psf, centre=options.psf_centre, trim=trim, image_metadata=observed.metadata
-    )
-    values: Array | PsfGrid
-    if (grid := options.psf_grid) is None:
-        values = load(psf, shape)
-    else:
-        counts = [int(n) for n in (grid.split("x") if isinstance(grid, str) else grid)]
-        stack = io.read_array(psf)
-        planes = [normalise_psf(plane) for plane in stack.reshape(-1, *stack.shape[-2:])]
-        values = PsfGrid.of_cells(np.reshape(planes, (*counts, *planes[0].shape)), shape)
+    shape, grid = observed.data.shape, read_grid_shape(options.psf_grid)
+    keywords = _psf_keywords(observed, options, BOUNDARIES[boundary])
+    values = io.load_psf(psf, shape, grid=grid, **keywords)
     blur = Blur.of(values, (shape[0], shape[1]), BOUNDARIES[boundary])
     if blur.boundary.wraps and not blur.is_uniform:
         raise InputError(
             "A PSF that varies over the field cannot wrap round it. Leave out --boundary periodic."
         )
     return blur
+
+
+def read_psf_draws(
+    draws: Source, observed: Observation, options: InputOptions, blur: Blur
+) -> Array:
+    """Draws of the blur's PSF, read with the same options as it was."""
+    keywords = _psf_keywords(observed, options, blur.boundary)
+    return io.load_psf_draws(draws, observed.data.shape, **keywords)
+
+
+def _psf_keywords(
+    observed: Observation, options: InputOptions, boundary: Boundary
+) -> dict[str, Any]:
+    return {
+        "centre": options.psf_centre,
+        "scale": options.psf_scale,
+        # On a torus a wide PSF costs nothing extra, so none of it is cut off.
+        "trim": not boundary.wraps,
+        "image_metadata": observed.metadata,
+    }
 
 
 def read_background(background: float | Source | None, shape: tuple[int, ...]) -> float | Array:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcdeblur import io
+from hpcdeblur.api.inputs import read_psf_draws
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import normalise_psf
 from hpcdeblur.model.psf_error import PsfError
 from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.options import RunOptions
@@ -40,7 +39,7 @@ def read_psf_error(
             )
         return blur, PsfError.relative(blur.kernel, float(given))
 
-    draws = _read_draws(given, options, observed)
+    draws = read_psf_draws(given, observed, options.input, blur)
     rows, columns = np.maximum(draws.shape[1:], blur.kernel.shape).tolist()
     blur = blur.map(lambda psf: _padded(psf, (rows, columns)))
     draws = np.array([_padded(draw, (rows, columns)) for draw in draws])
@@ -53,13 +52,6 @@ def read_psf_error(
         )
     logger.info("The %d draws of the PSF put its error at %.2g%%.", len(draws), 100 * share)
     return blur, error
-
-
-def _read_draws(source: Any, options: RunOptions, observed: Observation) -> Array:
-    stack = io.read_array(source)
-    if stack.ndim != 3:
-        raise InputError("--psf-error takes a number, or a stack of two or more draws of the PSF.")
-    return np.array([normalise_psf(draw) for draw in stack])
 
 
 def _padded(psf: Array, shape: Shape) -> Array:

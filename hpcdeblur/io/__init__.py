@@ -3,7 +3,7 @@
 from hpcdeblur.io.image import Image, channel_names, open_image, open_mask, read_array
 from hpcdeblur.io.observation import Observation, load_observation
 from hpcdeblur.io.output import atomic_output, check_output, write_image
-from hpcdeblur.io.psf import load_psf
+from hpcdeblur.io.psf import load_psf, load_psf_draws
 from hpcdeblur.io.sources import Source
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "check_output",
     "load_observation",
     "load_psf",
+    "load_psf_draws",
     "open_image",
     "open_mask",
     "read_array",

@@ -30,6 +30,8 @@ class Planes:
 
     stack: Stack
     axes: str
+    #: Whether the source names its axes, or they were guessed.
+    is_labelled: bool = True
 
     @property
     def label(self) -> str:
@@ -125,9 +127,10 @@ def open_planes(source: Source) -> Planes:
     shape, label = stack.values.shape, stack.metadata["source"]
     if len(shape) < 2:
         raise InputError(f"Expected a 2-D image, but the shape of {label} is {tuple(shape)}.")
-    if not stack.axes:
+    if not (is_labelled := bool(stack.axes)):
         stack = _with_guessed_axes(stack)
-    planes = Planes(stack, "".join(axis if axis in "YXC" else "F" for axis in stack.axes))
+    axes = "".join(axis if axis in "YXC" else "F" for axis in stack.axes)
+    planes = Planes(stack, axes, is_labelled)
     if max(planes.shape) > MAX_IMAGE_SIDE:
         raise InputError(
             f"The size of {label} is {describe_shape(planes.shape)}, over the limit of "

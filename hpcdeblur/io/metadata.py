@@ -3,12 +3,15 @@
 Its keys, each present only if known: ``source``; ``pixel_size`` (between rows, between columns)
 with ``pixel_unit``; ``unit`` of the values; ``fits_cards``, a dict of FITS coordinate cards;
 ``geotiff_tags``, a dict of the tags that place it on a map; ``orientation``, TIFF's code for how
-it is to be shown; ``colour_filter``, the pattern of a colour sensor's mosaic.
+it is to be shown; ``colour_filter``, the pattern of a colour sensor's mosaic. A PSF may have
+``psf_grid``, the rows and columns of its stack; ``oversampling``, its pixels to one of the
+detector's; and ``effective_psf``, if its values allow for the detector pixel's width already.
 """
 
 import json
 import logging
 import math
+import operator
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -20,7 +23,7 @@ from hpcdeblur.io.units import short_name, size_factor
 
 log = logging.getLogger(__name__)
 
-_PLAIN = ("pixel_size", "pixel_unit", "orientation")
+_PLAIN = ("pixel_size", "pixel_unit", "orientation", "psf_grid")
 _AS_JSON = ("fits_cards", "geotiff_tags")
 ATTRIBUTES = ("units", "unit", "element_size_um", *_PLAIN, *_AS_JSON)
 
@@ -45,6 +48,15 @@ def unit_metadata(unit: Any) -> Metadata:
     return {"unit": as_text(unit)} if as_text(unit) else {}
 
 
+def grid_metadata(counts: Any) -> Metadata:
+    """The rows and columns of a stack of PSFs, if these are two whole numbers."""
+    try:
+        rows, columns = map(operator.index, counts)
+    except (TypeError, ValueError):
+        return {}
+    return {"psf_grid": [rows, columns]} if min(rows, columns) > 0 else {}
+
+
 def orientation_metadata(code: Any, label: object = None) -> Metadata:
     """TIFF's and Exif's Orientation, unless it is the usual one. A ``label`` asks for a note."""
     if not isinstance(code, int | np.integer) or not 2 <= code <= 8:
@@ -67,6 +79,7 @@ def from_attributes(attributes: Mapping[str, Any]) -> Metadata:
     for key in _AS_JSON:
         with suppress(KeyError, TypeError, ValueError):
             metadata[key] = dict(json.loads(attributes[key]))
+    metadata |= grid_metadata(attributes.get("psf_grid"))
     return metadata | orientation_metadata(attributes.get("orientation"))
 
 

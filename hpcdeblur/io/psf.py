@@ -1,157 +1,164 @@
-"""A PSF that the sampler can use, from a built-in shape or from a file as it was measured."""
+"""A PSF that the sampler can use: cleaned, on the image's pixels, centred and trimmed."""
 
 import logging
 import math
-from collections.abc import Iterable
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import psf_extent
-from hpcdeblur.io.image import open_planes
-from hpcdeblur.io.sources import MissingFileError, Source
+from hpcdeblur.io.psf_scale import SAME_PIXELS, find_scale, resampled
+from hpcdeblur.io.psf_sources import is_built_in, open_psf, open_psf_draws
+from hpcdeblur.io.psf_stack import Field, Pair, PsfStack
+from hpcdeblur.io.sources import Source
 from hpcdeblur.io.stack import Metadata, describe_shape
-from hpcdeblur.io.units import size_factor
-from hpcdeblur.model import shapes
 from hpcdeblur.model.kernel import normalise_psf
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.psf_grid import PsfGrid
+from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.options import PsfCentre
 
 log = logging.getLogger(__name__)
 
-MAX_PSF_FILE_SIDE = 8192
 MAX_PSF_WIDTH = 257
-
-_SHAPES = {
-    "gaussian": (shapes.gaussian, 2),
-    "moffat": (shapes.moffat, 2),
-    "disc": (shapes.disc, 1),
-    "disk": (shapes.disc, 1),
-}
-_SHAPE_HELP = "gaussian:SD, moffat:FWHM,BETA or disc:RADIUS"
-_SHAPE_NUMBERS = (0.01, 128)
-_SIZE_TOLERANCE = 0.02
 
 
 def load_psf(
     psf: Source,
     image_shape: tuple[int, ...] | None = None,
     *,
-    centre: Literal["middle", "peak"] = "middle",
+    centre: PsfCentre = "middle",
     trim: bool = True,
     image_metadata: Metadata | None = None,
-) -> Array:
+    scale: float | None = None,
+    grid: Shape | None = None,
+) -> Array | PsfGrid:
     """Return the PSF as float64 with sum 1, and its centre at index ``k // 2`` on each axis.
 
-    A flat background is subtracted, and a large PSF is trimmed about its centre unless ``trim``
-    is false. A small, clean PSF is only scaled. Whatever else is done is logged. A pixel size in
-    the PSF's header is compared with that in ``image_metadata``.
+    A flat background is subtracted, other pixels than the image's are resampled, and a large PSF
+    is trimmed about its centre unless ``trim`` is false. A small, clean PSF is only scaled.
+    Whatever else is done is logged. The members of a grid are all treated alike.
     """
     if centre not in ("middle", "peak"):
         raise InputError(f"The PSF's centre must be 'middle' or 'peak', not {centre!r}.")
-    if isinstance(psf, str) and psf.partition(":")[0].strip().lower() in _SHAPES:
-        values = _built_in(psf)
+    field = Field(image_shape, image_metadata or {}, grid)
+    stack = open_psf(psf, field)
+    if is_built_in(psf) and scale in (None, 1):
+        values = _normalised(stack.values, trim)
     else:
-        values = _measured(_read(psf, image_metadata or {}), image_shape, centre, trim)
-    if trim and max(values.shape) > MAX_PSF_WIDTH:
-        raise InputError(
-            f"The PSF needs {describe_shape(values.shape)} pixels, over the limit of "
-            f"{MAX_PSF_WIDTH} a side.\n"
-            "Bin the image and the PSF, or pass --psf-centre peak if it is only off-centre."
-        )
-    if trim and image_shape and min(np.subtract(values.shape, image_shape)) >= 0:
+        values = _prepared(stack, field, centre, trim, scale)
+    if trim and _is_image_sized(values, field):
         log.warning("The PSF is as large as the image. Check that the two are not swapped.")
-    return normalise_psf(values)
+    if stack.nodes is None or len(values) == 1:
+        return values[0]
+    rows, columns = stack.nodes
+    return PsfGrid(values.reshape(len(rows), len(columns), *values.shape[1:]), rows, columns)
 
 
-def _built_in(text: str) -> Array:
-    name, _, arguments = text.partition(":")
-    shape, most = _SHAPES[name.strip().lower()]
-    try:
-        numbers = [float(part) for part in arguments.replace(":", ",").split(",")]
-    except ValueError:
-        numbers = []
-    low, high = _SHAPE_NUMBERS
-    if not 1 <= len(numbers) <= most or not all(low <= number <= high for number in numbers):
-        raise InputError(
-            f"Cannot make the PSF {text!r}. Write {_SHAPE_HELP}, with numbers from {low} to "
-            f"{high} and lengths in pixels, such as gaussian:2.5."
-        )
-    if shape is shapes.moffat and len(numbers) == 2 and numbers[1] <= 1:
-        raise InputError("A Moffat PSF needs BETA above 1, or its wings hold infinite weight.")
-    values = shape(*numbers)  # type: ignore[operator]
-    log.info("The PSF %s has %s pixels.", text, describe_shape(values.shape))
-    return values
+def load_psf_draws(
+    draws: Source,
+    image_shape: tuple[int, ...],
+    *,
+    centre: PsfCentre = "middle",
+    trim: bool = True,
+    image_metadata: Metadata | None = None,
+    scale: float | None = None,
+) -> Array:
+    """A stack of draws of the PSF, each treated as `load_psf` treats the members of a grid."""
+    stack = open_psf_draws(draws)
+    log.info("Reading %d draws of the PSF from %s.", len(stack.values), stack.metadata["source"])
+    return _prepared(stack, Field(image_shape, image_metadata or {}), centre, trim, scale)
 
 
-def _measured(values: Array, image_shape: tuple[int, ...] | None, centre: str, trim: bool) -> Array:
-    periodic = not trim and image_shape is not None and values.shape == tuple(image_shape)
-    wrapped = _is_wrapped(values)
-    if wrapped and centre == "peak":
-        values = np.fft.fftshift(values)
-    background, noise = psf_extent.background_and_noise(values)
-    if background:
-        log.info("The PSF lies on a flat background of %.6g, which is subtracted.", background)
-        values -= background
-    if not noise:  # A noisy one is checked once it is trimmed.
-        values = normalise_psf(values)
-
-    large = image_shape is not None and min(np.subtract(values.shape, image_shape)) >= 0
-    if centre == "peak":
-        values = _centred(values, _peak(values, noise), periodic)
-    if trim:
-        values = psf_extent.trimmed(values, noise, large)
-    if centre == "middle":
-        _warn_if_off_centre(normalise_psf(values), noise / values.sum(), wrapped)
-    _warn_if_between_pixels(values)
-    return values
-
-
-def _read(source: Source, image_metadata: Metadata) -> Array:
-    try:
-        planes = open_planes(source)
-    except MissingFileError as error:
-        raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
-    if planes.frames > 1 or not planes.is_grey():
-        raise InputError(
-            f"The PSF must be one grey image, but the shape of {planes.label} is "
-            f"{describe_shape(planes.stack.values.shape)}. Save the plane that you need by itself."
-        )
-    if max(planes.shape) > MAX_PSF_FILE_SIDE:
-        raise InputError(
-            f"The PSF is {describe_shape(planes.shape)}, over the limit of {MAX_PSF_FILE_SIDE} "
-            "pixels a side. Crop it about its centre."
-        )
-    values = planes.image()[:, :].astype(np.float64)
-    if not np.isfinite(values).all():
-        # A fill value of 0 is what a PSF should have where it ends.
-        values[planes.without_gaps().image()[:, :] == 0] = 0
-    if not np.isfinite(values).all():
+def _prepared(
+    stack: PsfStack, field: Field, centre: PsfCentre, trim: bool, given_scale: float | None
+) -> Array:
+    if not np.isfinite(stack.values).all():
         raise InputError(
             "The PSF holds NaN, infinite or empty pixels. Replace them with its background."
         )
-    _warn_if_other_pixels(planes.stack.metadata, image_metadata)
-    return values
+    wrapped = _is_wrapped(stack.values.mean(axis=0))
+    if wrapped and centre == "peak":
+        stack = replace(stack, values=np.fft.fftshift(stack.values, (1, 2)))
+    values, noises = _cleaned(stack)
+    scale, why = find_scale(stack, field.metadata, given_scale)
+    middle = tuple(k // 2 for k in values.shape[1:])
+    # A model's centre may lie between its pixels, even if those are the image's.
+    if scale != SAME_PIXELS or (given_scale is None and stack.origin not in (None, middle)):
+        origin = _origin(*_typical(values, noises), centre, stack.origin)
+        values = resampled(values, scale, origin, stack.is_effective, why)
+        noises = noises * math.prod(scale) ** (1 if stack.is_effective else 0.5)
+    elif centre == "peak":
+        periodic = not trim and values.shape[1:] == field.shape
+        values = _centred(values, _peak(*_typical(values, noises)), periodic)
+    if trim:
+        values = psf_extent.trimmed(values, noises, _is_image_sized(values, field))
+    typical, noise = _typical(values, noises)
+    if centre == "middle":
+        _warn_if_off_centre(normalise_psf(typical), noise / typical.sum(), wrapped)
+    _warn_if_between_pixels(typical)
+    return _normalised(values, trim)
 
 
-def _warn_if_other_pixels(psf: Metadata, image: Metadata) -> None:
-    if not (psf.get("pixel_size") and image.get("pixel_size")):
-        return
-    factor = size_factor(psf["pixel_unit"], image["pixel_unit"])
-    if factor is None:
-        return
-    size = np.multiply(psf["pixel_size"], factor)
-    if not np.allclose(size, image["pixel_size"], rtol=_SIZE_TOLERANCE, atol=0):
-        log.warning(
-            "The PSF's pixels are %s %s, but the image's are %s %s. It is used pixel for pixel, "
-            "so the result is wrong unless you first resample the PSF to the image's pixels.",
-            *(_describe_size(size), image["pixel_unit"]),
-            *(_describe_size(image["pixel_size"]), image["pixel_unit"]),
+def _is_image_sized(values: Array, field: Field) -> bool:
+    return field.shape is not None and min(np.subtract(values.shape[1:], field.shape)) >= 0
+
+
+def _cleaned(stack: PsfStack) -> tuple[Array, Array]:
+    """The PSFs less their backgrounds, and the SD of each one's noise."""
+    values, noises = stack.values, np.zeros(len(stack.values))
+    if stack.origin is None:
+        levels, noises = psf_extent.backgrounds_and_noises(values)
+        if levels.any():
+            log.info(
+                "The PSF lies on a flat background of %.6g, which is subtracted.", levels.mean()
+            )
+            values = values - levels[:, None, None]
+    # A noisy one is checked once it is trimmed.
+    for index in np.flatnonzero(noises == 0).tolist():
+        _checked(values, index)
+    return values, noises
+
+
+def _checked(values: Array, index: int) -> Array:
+    try:
+        return normalise_psf(values[index])
+    except InputError as error:
+        if len(values) == 1:
+            raise
+        raise InputError(f"In image {index} of the stack, counted from 0: {error}") from None
+
+
+def _normalised(values: Array, limited: bool) -> Array:
+    if limited and max(values.shape[1:]) > MAX_PSF_WIDTH:
+        raise InputError(
+            f"The PSF needs {describe_shape(values.shape[1:])} pixels, over the limit of "
+            f"{MAX_PSF_WIDTH} a side.\n"
+            "Bin the image and the PSF, or pass --psf-centre peak if it is only off-centre."
         )
+    return np.array([_checked(values, index) for index in range(len(values))])
 
 
-def _describe_size(size: Iterable[float]) -> str:
-    return "×".join(dict.fromkeys(f"{length:.4g}" for length in size))
+def _typical(values: Array, noises: Array) -> tuple[Array, float]:
+    """The mean of the PSFs, however bright each is, and the SD of its noise."""
+    weights = 1 / (len(values) * np.abs(values).max(axis=(1, 2)))
+    return np.tensordot(weights, values, 1), float(np.linalg.norm(weights * noises))
+
+
+def _origin(values: Array, noise: float, centre: PsfCentre, declared: Pair | None) -> Pair:
+    """The point of a PSF that resampling puts in the middle. It may lie between pixels."""
+    if centre == "peak":
+        return _summit(values, noise)
+    if declared is not None:
+        return declared
+    # On an axis of even length, the core shows whether k // 2 or the array's middle is meant.
+    core = ndimage.center_of_mass(np.maximum(values - values.max() / 2, 0))
+    row, column = (
+        k // 2 - 0.5 * (k % 2 == 0 and -1 < position - k // 2 < -0.25)
+        for k, position in zip(values.shape, core, strict=True)
+    )
+    return row, column
 
 
 def _is_wrapped(values: Array) -> bool:
@@ -165,19 +172,24 @@ def _is_wrapped(values: Array) -> bool:
     )
 
 
-def _peak(values: Array, noise: float) -> tuple[int, ...]:
+def _summit(values: Array, noise: float) -> Pair:
     """The highest pixel, or the middle of those that noise or a flat top makes its equals."""
-    top = np.nonzero(values >= values.max() * (1 - 1e-9) - 3 * noise)
-    return tuple(math.floor(np.median(indices) + 0.5) for indices in top)
+    top = np.argwhere(values >= values.max() * (1 - 1e-9) - 3 * noise)
+    row, column = np.median(top, axis=0).tolist()
+    return row, column
+
+
+def _peak(values: Array, noise: float) -> tuple[int, ...]:
+    return tuple(math.floor(position + 0.5) for position in _summit(values, noise))
 
 
 def _centred(values: Array, peak: tuple[int, ...], periodic: bool) -> Array:
-    """Put the peak at index ``k // 2`` and lose nothing: wrap round, or else pad with zeros."""
+    """Put a stack's peak at index ``k // 2`` and lose nothing: wrap round, or pad with zeros."""
+    spans = list(zip(values.shape[1:], peak, strict=True))
     if periodic:
-        shifts = [k // 2 - p for k, p in zip(values.shape, peak, strict=True)]
-        return np.roll(values, shifts, (0, 1))
-    excess = [k - 1 - 2 * p for k, p in zip(values.shape, peak, strict=True)]
-    return np.pad(values, [(max(after, 0), max(-after - 1, 0)) for after in excess])
+        return np.roll(values, [k // 2 - p for k, p in spans], (1, 2))
+    excess = [k - 1 - 2 * p for k, p in spans]
+    return np.pad(values, [(0, 0), *((max(after, 0), max(-after - 1, 0)) for after in excess)])
 
 
 def _warn_if_between_pixels(values: Array) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -19,7 +20,25 @@ _WEIGHT_LOST = 1e-3
 _NEGLIGIBLE_WEIGHT = 1e-6
 
 
-def background_and_noise(values: Array) -> tuple[float, float]:
+def backgrounds_and_noises(stack: Array) -> tuple[Array, Array]:
+    """Those of each PSF in a stack. Their mean decides whether all have a background, or none."""
+    mean = stack.mean(axis=0)
+    level, noise = _background_and_noise(mean)
+    if len(stack) == 1:
+        return np.array([level]), np.array([noise])
+    noises = np.array([_background_and_noise(values)[1] for values in stack])
+    if not level:
+        return np.zeros(len(stack)), noises
+    return level + (stack - mean)[:, _bands(mean.shape) == 0].mean(axis=1), noises
+
+
+def _bands(shape: tuple[int, ...]) -> Array:
+    """Each pixel's depth within the array, in eighths of its side."""
+    rows, columns = (np.minimum(np.arange(k), np.arange(k)[::-1]) // (k // 8) for k in shape)
+    return np.minimum.outer(rows.astype(np.uint8), columns.astype(np.uint8))
+
+
+def _background_and_noise(values: Array) -> tuple[float, float]:
     """The level and SD of the frame that a PSF lies in. Either is 0 unless it is clearly there.
 
     Wings keep falling towards the edge and a background does not, so the outermost band of the
@@ -27,8 +46,7 @@ def background_and_noise(values: Array) -> tuple[float, float]:
     """
     if min(values.shape) < 9:
         return 0.0, 0.0
-    rows, columns = (np.minimum(np.arange(k), np.arange(k)[::-1]) // (k // 8) for k in values.shape)
-    depth = np.minimum.outer(rows.astype(np.uint8), columns.astype(np.uint8))
+    depth = _bands(values.shape)
     outer, inner = values[depth == 0], values[depth == 1]
     level = float(np.median(outer))
     noise = _noise(values, outer - level)
@@ -66,16 +84,38 @@ def _noise(values: Array, deviations: Array) -> float:
     return float(from_bends or np.abs(deviations).mean())
 
 
-def trimmed(psf: Array, noise: float, image_sized: bool) -> Array:
-    """Crop a PSF about index ``k // 2``, if that saves much, and report the loss.
+def trimmed(stack: Array, noises: Array, image_sized: bool) -> Array:
+    """Crop PSFs about index ``k // 2`` to one box, if that saves much, and report the loss."""
+    shape = stack.shape[1:]
+    large = max(shape) > USUAL_WIDTH or image_sized
+    if max(shape) <= 33 or not (large or noises.any() or max(shape) > 65):
+        return stack
+    boxes, totals = zip(*map(partial(_box, large=large), stack, noises), strict=True)
+    kept = _crop(stack, np.max(boxes, axis=0).tolist())
+    if kept.size == stack.size or (max(shape) <= USUAL_WIDTH and 4 * kept.size > stack.size):
+        return stack
+
+    losses = 1 - kept.sum(axis=(1, 2)) / totals
+    worst = losses.argmax()
+    doubt = noises[worst] * math.sqrt(stack[0].size - kept[0].size) / totals[worst]
+    log.log(
+        logging.WARNING if losses[worst] > 0.01 + 3 * doubt else logging.INFO,
+        "The PSF is trimmed from %s to %s pixels, which loses %s%.2f%%%s of its weight.",
+        describe_shape(shape),
+        describe_shape(kept.shape[1:]),
+        "up to " * (len(stack) > 1),
+        100 * max(losses[worst], 0),
+        f" (±{100 * doubt:.2f}% from noise)" if doubt > _WEIGHT_LOST else "",
+    )
+    return kept
+
+
+def _box(psf: Array, noise: float, large: bool) -> tuple[list[int], float]:
+    """The half-widths that a PSF needs, and its whole weight.
 
     The box holds every bright pixel. It then grows until it holds 99.9% of the weight, or what
     lies around it is lost in the noise, or it has the usual width.
     """
-    width = max(psf.shape)
-    large = width > USUAL_WIDTH or image_sized
-    if width <= 33 or not (large or noise or width > 65):
-        return psf
     bright = np.abs(psf) > max(FAINT_SHARE_OF_PEAK * psf.max(), 5 * noise)
     if noise:  # A lone bright pixel is a hot one.
         bright &= ndimage.convolve(bright.astype(np.uint8), np.ones((3, 3)), mode="constant") > 1
@@ -85,22 +125,8 @@ def trimmed(psf: Array, noise: float, image_sized: bool) -> Array:
 
     # A square first, and then each axis alone, for streaks.
     square = _half_width(psf, bright, np.maximum(*_distances(psf)), allowed / 2, noise)
-    kept, bright = (_crop(array, (square, square)) for array in (psf, bright))
-    halves = [_half_width(kept, bright, axis, allowed / 4, noise) for axis in _distances(kept)]
-    kept = _crop(kept, (halves[0], halves[1]))
-    if kept.size == psf.size or (width <= USUAL_WIDTH and 4 * kept.size > psf.size):
-        return psf
-
-    lost, doubt = 1 - kept.sum() / total, noise * math.sqrt(psf.size - kept.size) / total
-    log.log(
-        logging.WARNING if lost > 0.01 + 3 * doubt else logging.INFO,
-        "The PSF is trimmed from %s to %s pixels, which loses %.2f%%%s of its weight.",
-        describe_shape(psf.shape),
-        describe_shape(kept.shape),
-        100 * max(lost, 0),
-        f" (±{100 * doubt:.2f}% from noise)" if doubt > _WEIGHT_LOST else "",
-    )
-    return kept
+    kept, bright = (_crop(array, [square, square]) for array in (psf, bright))
+    return [_half_width(kept, bright, axis, allowed / 4, noise) for axis in _distances(kept)], total
 
 
 def _distances(psf: Array) -> tuple[Array, ...]:
@@ -123,7 +149,8 @@ def _half_width(psf: Array, bright: Array, distance: Array, allowed: float, nois
     return half
 
 
-def _crop(array: Array, halves: tuple[int, int]) -> Array:
+def _crop(array: Array, halves: list[int]) -> Array:
     """An even side that is kept whole stays even, so the centre stays at ``k // 2``."""
-    spans = zip(array.shape, halves, strict=True)
-    return array[tuple(slice(max(k // 2 - half, 0), k // 2 + half + 1) for k, half in spans)]
+    spans = zip(array.shape[-2:], halves, strict=True)
+    rows, columns = (slice(max(k // 2 - half, 0), k // 2 + half + 1) for k, half in spans)
+    return array[..., rows, columns]

@@ -58,7 +58,7 @@ def open_stack(source: Source) -> Stack:
         label = os.fspath(source)
         with reading(label):
             path, name = split_source(label)
-            stack = format_module(_detect_format(path)).read(path, name)
+            stack = format_module(detect_format(path)).read(path, name)
     else:
         label, stack = ARRAY_LABEL, _from_object(source)
     kind = np.dtype(stack.values.dtype).kind
@@ -87,7 +87,7 @@ def split_source(text: str) -> tuple[Path, str | None]:
     raise MissingFileError(f"There is no file {text}. Check its name and folder.")
 
 
-def _detect_format(path: Path) -> str:
+def detect_format(path: Path) -> str:
     if path.is_dir():
         return "zarr"
     with path.open("rb") as file:

@@ -22,7 +22,7 @@ ARRAY_LABEL = "the array"
 MAX_WHOLE_BYTES = 8 << 30
 # An array up to this size is read at once, so that no file stays open.
 SMALL_BYTES = 16 << 20
-_FORMATS_EXTRA = {"astropy", "fabio", "h5py", "hdf5plugin", "mrcfile", "pydicom"}
+_FORMATS_EXTRA = {"astropy", "fabio", "h5py", "hdf5plugin", "mrcfile", "photutils", "pydicom"}
 
 
 @dataclass(frozen=True)

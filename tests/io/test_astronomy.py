@@ -11,7 +11,7 @@ from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import load_observation, load_psf, open_image, write_image
+from hpcdeblur.io import load_observation, open_image, write_image
 
 VALUES = np.random.default_rng(0).integers(1, 120, (20, 30))
 GAPS = np.random.default_rng(1).random(VALUES.shape) < 0.1
@@ -138,21 +138,3 @@ def test_the_coordinates_of_ccd_data_carry_over(tmp_path):
     write_image(tmp_path / "a.fits", HOLED, metadata)
     found = WCS(fits.getheader(tmp_path / "a.fits"), fix=False).pixel_to_world_values(9, 2)
     np.testing.assert_allclose(found, sky.pixel_to_world_values(9, 2))
-
-
-@pytest.mark.parametrize(
-    ("cards", "sizes"),
-    [
-        ({"CDELT1": 25, "CDELT2": 0.025, "CUNIT1": "mas", "CUNIT2": "arcsec"}, "0.025"),
-        ({"CTYPE1": "DEC--TAN", "CD1_1": 0.1 / 3600, "CD2_2": 0.05 / 3600}, "0.05×0.1"),
-        ({"PIXELSCL": 0.03}, "0.03"),
-        ({"PIXELSCL": 0.1001}, None),
-        ({"CDELT1": 1, "CDELT2": 1, "CUNIT1": "um"}, None),
-        ({}, None),
-    ],
-)
-def test_a_psf_with_other_pixels_gets_both_sizes(cards, sizes, caplog):
-    psf = fits.ImageHDU(np.outer([1.0, 2, 1], [1, 2, 1]), fits.Header(cards))
-    load_psf(psf, image_metadata={"pixel_size": [0.1, 0.1], "pixel_unit": "arcsec"})
-    expected = [f"The PSF's pixels are {sizes} arcsec, but the image's are 0.1 arcsec"]
-    assert [text.partition(". ")[0] for text in caplog.messages] == (expected if sizes else [])

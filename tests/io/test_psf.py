@@ -167,7 +167,7 @@ def test_the_moffat_has_its_width_and_the_disc_its_area():
         (np.zeros((9, 9)), "zero"),
         (-gaussian(15, 2), "negative"),
         (np.full((9, 9), np.nan), "NaN"),
-        (np.ones((6, 9, 9)), "one grey image"),
+        (np.ones((6, 9, 9)), "--psf-grid RxC"),
     ],
 )
 def test_refusals(psf, cause):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from hpcdeblur.io.metadata import pixel_metadata, unit_metadata
+from hpcdeblur.io.metadata import grid_metadata, pixel_metadata, unit_metadata
 from hpcdeblur.io.stack import Metadata
 from hpcdeblur.io.units import short_name, size_factor
 
@@ -48,10 +48,27 @@ def header_metadata(
     metadata |= pixel_metadata((scale, scale), "arcsec")
     with suppress(TypeError, ValueError):
         metadata |= _pixel_size(cards)
+    metadata |= _oversampling(values) | grid_metadata(
+        (values.get("PSFROWS"), values.get("PSFCOLS"))
+    )
     pattern = str(values.get("BAYERPAT", values.get("COLORTYP"))).strip().upper()
     if re.fullmatch("[RGBCMY]{4,}", pattern) and header.get("NAXIS3") != 3:
         metadata["colour_filter"] = pattern
     return metadata | ({"fits_cards": cards} if cards else {})
+
+
+def _oversampling(cards: dict[str, Any]) -> Metadata:
+    """A PSF's pixels to one of the detector's, as PSFEx or as POPPY and STPSF give them."""
+    # POPPY's OVERSAMP is that of its FFTs. Once it has binned a PSF, DET_SAMP is out of date.
+    if "CALCSAMP" in cards:
+        return {}
+    key = next((key for key in ("PSF_SAMP", "DET_SAMP", "OVERSAMP") if key in cards), "")
+    value = cards.get(key)
+    if not isinstance(value, int | float) or value <= 0:
+        return {}
+    if key == "PSF_SAMP":
+        return {"oversampling": 1 / value, "effective_psf": True}
+    return {"oversampling": float(value)}
 
 
 def _pixel_size(cards: dict[str, Any]) -> Metadata:
@@ -78,6 +95,8 @@ def _pixel_size(cards: dict[str, Any]) -> Metadata:
 def metadata_cards(metadata: Metadata, axes: int) -> dict[str, Any]:
     """The cards for a result with so many axes."""
     cards = {"BUNIT": metadata["unit"]} if metadata.get("unit") else {}
+    if "psf_grid" in metadata:
+        cards |= dict(zip(("PSFROWS", "PSFCOLS"), metadata["psf_grid"], strict=True))
     if axes > 1:
         given = metadata.get("fits_cards", {})
         cards |= {key: value for key, value in given.items() if _COORDINATE_CARD.fullmatch(key)}

@@ -1,0 +1,166 @@
+"""From what the user names as a PSF (a shape, an image, a stack or a model) to its values."""
+
+import logging
+import math
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcdeblur.errors import InputError
+from hpcdeblur.io.arrays import comes_from
+from hpcdeblur.io.image import Planes, open_planes
+from hpcdeblur.io.psf_stack import Field, PsfStack
+from hpcdeblur.io.sources import (
+    MissingFileError,
+    Source,
+    detect_format,
+    format_module,
+    split_source,
+)
+from hpcdeblur.io.stack import RGB, check_whole, describe_shape, reading
+from hpcdeblur.model import shapes
+from hpcdeblur.model.psf_grid import PsfGrid
+from hpcdeblur.model.types import Array, Shape
+
+log = logging.getLogger(__name__)
+
+MAX_PSF_FILE_SIDE = 8192
+
+_SHAPES = {
+    "gaussian": (shapes.gaussian, 2),
+    "moffat": (shapes.moffat, 2),
+    "disc": (shapes.disc, 1),
+    "disk": (shapes.disc, 1),
+}
+_SHAPE_HELP = "gaussian:SD, moffat:FWHM,BETA or disc:RADIUS"
+_SHAPE_NUMBERS = (0.01, 128)
+
+
+def is_built_in(source: Source) -> bool:
+    return isinstance(source, str) and source.partition(":")[0].strip().lower() in _SHAPES
+
+
+def open_psf(source: Source, field: Field) -> PsfStack:
+    """One PSF, or those of a grid with its nodes."""
+    if is_built_in(source):
+        if field.grid not in (None, (1, 1)):
+            raise InputError(f"--psf-grid takes a stack of PSFs, but {source} is a single one.")
+        return PsfStack(_built_in(str(source))[None])
+    try:
+        if model := _model(source, field):
+            return model
+        planes = open_planes(source)
+    except MissingFileError as error:
+        raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
+    counts = _grid_shape(planes, field)
+    stack = _read(planes)
+    if counts == (1, 1):
+        return stack
+    cells = PsfGrid.of_cells(np.empty((*counts, 0, 0)), field.image_shape())
+    return replace(stack, nodes=(cells.rows, cells.columns))
+
+
+def open_psf_draws(source: Source) -> PsfStack:
+    planes = open_planes(source)
+    if len(_members(planes)) < 2:
+        raise InputError(
+            f"--psf-error takes a number, or a stack of two or more draws of the PSF, but "
+            f"{planes.label} is one image. `hpcdeblur psf --draws FILE` saves such a stack."
+        )
+    return _read(planes)
+
+
+def _built_in(text: str) -> Array:
+    name, _, arguments = text.partition(":")
+    shape, most = _SHAPES[name.strip().lower()]
+    try:
+        numbers = [float(part) for part in arguments.replace(":", ",").split(",")]
+    except ValueError:
+        numbers = []
+    low, high = _SHAPE_NUMBERS
+    if not 1 <= len(numbers) <= most or not all(low <= number <= high for number in numbers):
+        raise InputError(
+            f"Cannot make the PSF {text!r}. Write {_SHAPE_HELP}, with numbers from {low} to "
+            f"{high} and lengths in pixels, such as gaussian:2.5."
+        )
+    if shape is shapes.moffat and len(numbers) == 2 and numbers[1] <= 1:
+        raise InputError("A Moffat PSF needs BETA above 1, or its wings hold infinite weight.")
+    values = shape(*numbers)  # type: ignore[operator]
+    log.info("The PSF %s has %s pixels.", text, describe_shape(values.shape))
+    return values
+
+
+def _model(source: Any, field: Field) -> PsfStack | None:
+    """The PSFs of a model that places them itself, if the source is one."""
+    if comes_from(source, "photutils"):
+        return format_module("psf_models").from_photutils("the model", source, field)
+    if comes_from(source, "astropy"):
+        return format_module("psf_models").from_hdus("the HDU", source, None, field)
+    if isinstance(source, str | os.PathLike):
+        with reading(os.fspath(source)):
+            path, name = split_source(os.fspath(source))
+            if detect_format(path) == "fits":
+                return format_module("psf_models").from_file(path, name, field)
+    return None
+
+
+def _members(planes: Planes) -> list[tuple[int, int]]:
+    """The frame and channel of each PSF. ImageJ often calls the planes of a stack channels."""
+    if planes.is_grey():
+        return [(frame, 0) for frame in range(planes.frames)]
+    if planes.frames > 1 or planes.stack.channels == RGB:
+        raise InputError(
+            f"The PSF must be grey, but {planes.label} has {len(planes.channels)} channels. "
+            "Save the one that you need by itself."
+        )
+    return [(0, channel) for channel in range(len(planes.channels))]
+
+
+def _grid_shape(planes: Planes, field: Field) -> Shape:
+    """From the file if it says, or else from ``--psf-grid``."""
+    count, stack = len(_members(planes)), planes.stack
+    own = stack.metadata.get("psf_grid")
+    lengths = [n for n, axis in zip(stack.values.shape, planes.axes, strict=True) if axis == "F"]
+    # Two axes that a file does not label are a grid's. Those that it does may be time and depth.
+    if len(lengths) == 2 and (min(lengths) > 1 or field.grid is None):
+        own = own or (lengths if field.grid or not planes.is_labelled else None)
+    if own and math.prod(own) == count > 1:
+        field.check_grid(planes.label, tuple(own))
+        return own[0], own[1]
+    if field.grid is None and count > 1:
+        raise InputError(
+            f"There are {count} images of {describe_shape(planes.shape)} in {planes.label}. For a "
+            "PSF that varies over the field, pass --psf-grid RxC. Or save one image by itself."
+        )
+    counts = field.grid or (1, 1)
+    if math.prod(counts) != count:
+        raise InputError(
+            f"--psf-grid {counts[0]}x{counts[1]} needs a stack of {math.prod(counts)} PSFs, but "
+            f"{planes.label} holds {count}."
+        )
+    return counts
+
+
+def _read(planes: Planes) -> PsfStack:
+    if max(planes.shape) > MAX_PSF_FILE_SIDE:
+        raise InputError(
+            f"The PSF is {describe_shape(planes.shape)}, over the limit of {MAX_PSF_FILE_SIDE} "
+            "pixels a side. Crop it about its centre."
+        )
+    members, metadata = _members(planes), planes.stack.metadata
+    check_whole(planes.label, (len(members), *planes.shape), 8)
+    values = np.empty((len(members), *planes.shape))
+    for plane, member in zip(values, members, strict=True):
+        plane[:] = planes.image(*member)[:, :]
+        if not np.isfinite(plane).all():
+            # A fill value of 0 is what a PSF should have where it ends.
+            plane[planes.without_gaps().image(*member)[:, :] == 0] = 0
+    factor = metadata.get("oversampling")
+    return PsfStack(
+        values,
+        metadata,
+        oversampling=factor and (factor, factor),
+        is_effective=metadata.get("effective_psf", False),
+    )
