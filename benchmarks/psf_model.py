@@ -123,19 +123,23 @@ def cost(options, _sample):
 
 
 def error(options, sample):
-    """The true width is off by a normal 5%, which is a relative error of 7%."""
+    """The true width is off by a normal 10%, which is a relative error of 14%."""
     rng, found = np.random.default_rng(1), []
     for _, scene in photographs(options.data):
         for start in 0, 108:
             part = scene[start : start + 148, start : start + 148]
-            image = signal.fftconvolve(part, gaussian(1.6 * (1 + rng.normal(0, 0.05))), "valid")
-            image += rng.normal(0, NOISE_SD / 5, image.shape)
+            psf = gaussian(1.6 * (1 + rng.normal(0, 0.1)))
+            image = signal.fftconvolve(part, psf, "valid")
+            image += rng.normal(0, NOISE_SD / 2, image.shape)
             truth = part[REACH:-REACH, REACH:-REACH]
-            runs = [sample(image, gaussian(1.6), psf_error=share) for share in (None, 0.07)]
+            runs = [sample(image, gaussian(1.6), psf_error=share) for share in (None, 0.14)]
+            runs.append(sample(image, psf))
             found.append([(covered(run, truth), squares_covered(run, truth)) for run in runs])
-    rows = zip(("Not given", "0.07"), np.mean(found, axis=0), strict=True)
+    rows = zip(
+        ("Wrong", "Wrong, with --psf-error 0.14", "True"), np.mean(found, axis=0), strict=True
+    )
     shown = ((name, *(f"{share:.0%}" for share in shares)) for name, shares in rows)
-    table("90% intervals under a wrong width", "--psf-error|Pixels|4×4 means", shown)
+    table("90% intervals under a wrong width", "PSF|Pixels|4×4 means", shown)
 
 
 def squares_covered(run, truth):

@@ -8,7 +8,6 @@ from scipy import signal, stats
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
-from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.regions import within
 from hpcdeblur.priors.smooth import Smooth
@@ -36,7 +35,7 @@ def make_target(
     data, psf, block_size=None, overlap=None, boundary="extended", prior=None, **options
 ):
     prior = prior or Smooth(options.pop("prior_precision", PRIOR_PRECISION))
-    blur = Blur(Kernel(psf), data.shape, BOUNDARIES[boundary])
+    blur = Blur.of(psf, data.shape, BOUNDARIES[boundary])
     observed = int(np.isfinite(data).sum())
     options = {"noise_sd": NOISE_SD, "has_data_weights": observed < data.size, **options}
     tiling = plan_tiling(blur, block_size, overlap, prior.reach)

@@ -1,7 +1,9 @@
 """Dense matrices built from SciPy alone: the independent answer for every numerical test."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import interpolate, ndimage, signal
+
+from hpcdeblur.model.psf_grid import PsfGrid
 
 BOUNDARIES = ("extended", "reflect", "periodic", "zero")
 
@@ -15,16 +17,29 @@ def lopsided_psf(shape=(4, 5), seed=0):
     return psf / psf.sum()
 
 
+def lopsided_grid(rows, columns, shape=(4, 5)):
+    """Unrelated PSFs at these nodes."""
+    values = [lopsided_psf(shape, seed) for seed in range(len(rows) * len(columns))]
+    return PsfGrid(np.reshape(values, (len(rows), len(columns), *shape)), rows, columns)
+
+
 def matrix(operator, shape):
     units = np.eye(np.prod(shape)).reshape(-1, *shape)
     return np.array([np.ravel(operator(unit)) for unit in units]).T
 
 
 def scene_shape(psf, shape, boundary):
-    return tuple(np.add(shape, psf.shape) - 1) if boundary == "extended" else tuple(shape)
+    size = psf.values.shape[2:] if isinstance(psf, PsfGrid) else psf.shape
+    return tuple(np.add(shape, size) - 1) if boundary == "extended" else tuple(shape)
 
 
 def blur_matrix(psf, shape, boundary="extended"):
+    if isinstance(psf, PsfGrid):
+        nodes, each = (psf.rows, psf.columns), psf.values.reshape(-1, *psf.values.shape[2:])
+        pixels = np.clip(np.argwhere(np.ones(shape)), [n[0] for n in nodes], [n[-1] for n in nodes])
+        units = np.eye(len(each)).reshape(*psf.values.shape[:2], -1)
+        shares = interpolate.interpn(nodes, units, pixels).T[:, :, None]
+        return sum(w * blur_matrix(a, shape, boundary) for w, a in zip(shares, each, strict=True))
     if boundary == "extended":
         return matrix(
             lambda x: signal.convolve2d(x, psf, "valid"), scene_shape(psf, shape, boundary)
@@ -50,7 +65,8 @@ class DensePosterior:
 
     def __init__(self, data, psf, noise_sd, prior_precision, boundary="extended", weights=None):
         self.shape = scene_shape(psf, data.shape, boundary)
-        self.blur = blur_matrix(psf / psf.sum(), data.shape, boundary)
+        self.blur = blur_matrix(psf, data.shape, boundary)
+        self.blur /= 1 if isinstance(psf, PsfGrid) else psf.sum()
         self.differences = difference_matrix(self.shape, boundary)
         noise = np.where(np.isnan(data), 0, 1 / np.square(noise_sd)).ravel()
         stiffness = 1.0 if weights is None else np.concatenate([w.ravel() for w in weights])

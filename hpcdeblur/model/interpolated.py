@@ -21,7 +21,9 @@ from hpcdeblur.model.types import Array, Region, Shape
 #: Few lengths, so that pieces share their nodes' filters.
 _LENGTHS = sorted(base << power for base in (16, 20, 24, 28) for power in range(12))
 #: Larger pieces would leave the processor's cache.
-_USUAL_LENGTH = 320
+_USUAL_LENGTH = 384
+#: What a call costs, as if its piece were this much longer.
+_OVERHEAD = 32
 
 
 class _Piece(NamedTuple):
@@ -115,9 +117,17 @@ def _weighted_sum(terms: Iterator[tuple[Array, Array]]) -> Array:
 
 
 def _pieces(weights: Array, nodes: Array, width: int) -> list[_Piece]:
-    length, pieces = weights.shape[1], []
+    """Cut at the nodes, unless those lie so close that one piece for all of them costs less."""
+    length = weights.shape[1]
     cuts = np.unique(np.clip([0, *np.ceil(nodes), length], 0, length)).astype(int).tolist()
-    longest = max(_USUAL_LENGTH, 4 * width) - width + 1
+    return min(
+        (_pieces_between(each, weights, width) for each in (cuts, [0, length])),
+        key=lambda pieces: sum(len(p.weights) * (p.torus + _OVERHEAD) for p in pieces),
+    )
+
+
+def _pieces_between(cuts: list[int], weights: Array, width: int) -> list[_Piece]:
+    longest, pieces = max(_USUAL_LENGTH, 4 * width) - width + 1, []
     for start, stop in itertools.pairwise(cuts):
         size = math.ceil((stop - start) / math.ceil((stop - start) / longest))
         torus = next(each for each in _LENGTHS if each >= size + width - 1)

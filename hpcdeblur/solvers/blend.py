@@ -22,26 +22,34 @@ from hpcdeblur.model.types import Array, Operator, Region
 
 Builder = Callable[[PrecisionOperator, Region], Operator]
 
-#: By how much the logarithm of an eigenvalue of ``H`` may change across a tile.
-_CHANGE = 0.8
+#: By how much the logarithm of an eigenvalue of ``H`` may change across a tile, and across a
+#: patch for which the central PSF's direct solver is still the quicker.
+_CHANGE, _MILD_CHANGE = 0.8, 3.0
 #: A taper's length, in widths of the PSF. Shorter ones mix frequencies that the blur tells apart.
 _TAPER = 12
+#: Where the prior is loose the PSF matters most, so this percentile stands for its weights.
 _PERCENTILE = 20
 
 
 # A block asks again in every sweep, for as long as its blur lives.
-_kept: dict[int, tuple[tuple, object, Operator]] = {}
+_kept: dict[int, tuple[tuple, object, Operator | None]] = {}
 
 
-def kept_blend(build: Builder, operator: PrecisionOperator[Laplacian], window: Region) -> Operator:
-    """`blended`, built again only if the precision has changed."""
+def kept_blend(
+    build: Builder, operator: PrecisionOperator[Laplacian], window: Region
+) -> Operator | None:
+    """`blended`, or None if the PSF changes too little to need it. Built once for a precision."""
     blur, arrays = operator.blur, (operator.data_weights, operator.prior.weights)
+    if blur.is_uniform:
+        return None
     key = window, operator.noise_precision, operator.prior_precision, *map(id, arrays)
     if (entry := _kept.get(id(blur))) is None:
         weakref.finalize(blur, _kept.pop, id(blur), None)
     if entry is None or entry[0] != key:
+        is_mild = sum(_changes(operator)) < _MILD_CHANGE
         # The arrays are held so that their ids stay theirs.
-        entry = _kept[id(blur)] = key, arrays, blended(build, operator, window)
+        entry = key, arrays, None if is_mild else blended(build, operator, window)
+        _kept[id(blur)] = entry
     return entry[2]
 
 
@@ -53,7 +61,7 @@ def blended(build: Builder, operator: PrecisionOperator, window: Region) -> Oper
     length = 2 * math.ceil(_TAPER * blur.kernels[-1].width / 2)
     tiles = []
     for (rows, down), (columns, across) in itertools.product(
-        *map(_tapers, window, _counts(operator), (length, length))
+        *map(_tapers, window, _changes(operator), (length, length))
     ):
         patch = intersect(grow((rows, columns), blur.kernel.reach), whole(blur.shape))
         own = build(_stationary_part(operator, patch), within((rows, columns), patch))
@@ -82,8 +90,8 @@ def _stationary_part(operator: PrecisionOperator, patch: Region) -> PrecisionOpe
     )
 
 
-def _counts(operator: PrecisionOperator) -> list[int]:
-    """The tiles that each axis needs, from the change of the spectrum along its middle line."""
+def _changes(operator: PrecisionOperator) -> list[float]:
+    """By how much the logarithm of an eigenvalue of ``H`` changes down and across the patch."""
     blur, weights = operator.blur, operator.data_weights
     assert blur.grid is not None
     noise = operator.noise_precision * (1.0 if weights is None else float(weights.mean()) or 1.0)
@@ -95,11 +103,11 @@ def _counts(operator: PrecisionOperator) -> list[int]:
     logs = np.log(np.square(np.abs(fft.rfft2(psfs, torus))) + floor)
     # A few frequencies that are far out cost conjugate gradients little.
     steps = (np.percentile(np.abs(np.diff(logs, axis=axis)), 98, axis=(2, 3)) for axis in (0, 1))
-    return [max(1, round(each.sum(axis).max() / _CHANGE)) for axis, each in enumerate(steps)]
+    return [float(each.sum(axis).max()) for axis, each in enumerate(steps)]
 
 
-def _tapers(span: slice, count: int, length: int) -> list[tuple[slice, Array]]:
-    count = max(1, min(count, (span.stop - span.start) // (2 * length)))
+def _tapers(span: slice, change: float, length: int) -> list[tuple[slice, Array]]:
+    count = max(1, min(round(change / _CHANGE), (span.stop - span.start) // (2 * length)))
     edges = np.linspace(span.start, span.stop, count + 1).round().astype(int).tolist()
     rise = np.sin(np.pi / 2 * np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length) ** 2)
     tapers = []

@@ -60,12 +60,10 @@ def solve_block(
     # The coarse correction is approximate anyway, so a moving ratio need rebuild it only rarely.
     rough = anchor * 2.0 ** round(math.log2(ratio / anchor))
     coarse = coarse_correction(blur, operator.data_weights, window, typical, rough)
-    if not blur.is_uniform:
-        # The direct solvers' factors would be needed anew for every block, and not be exact.
-        nearby = replace(scaled, prior_precision=rough / stiffness)
-        precondition = _sum(kept_blend(banded_preconditioner, nearby, window), coarse)
+    nearby = replace(scaled, prior_precision=rough / stiffness)
+    if blend := kept_blend(banded_preconditioner, nearby, window):
         apply = _on_window(scaled, window, dtype)
-        solution, info = _iterate(apply, residual, precondition, goal, relative)
+        solution, info = _iterate(apply, residual, _sum(blend, coarse), goal, relative)
     elif blur.boundary.basis:
         solution, info = _solve_in_basis(scaled, residual, ratio, coarse, goal, relative)
     else:
