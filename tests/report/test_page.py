@@ -59,7 +59,7 @@ def run(client, tmp_path_factory):
 def test_the_page_is_whole_and_self_contained(run, tmp_path):
     command("report", run.path, "-o", tmp_path / "a.html", "--region", "5:15,30:40")
     page = Page(tmp_path / "a.html")
-    expected = "result crops uncertainty measurements noise residual precisions chain settings"
+    expected = "result crops uncertainty measurements psf noise residual precisions chain settings"
     assert page.sections == expected.split()
     assert NAME in page.text
     assert not any("onclick" in found for _, found in page.tags)
@@ -101,10 +101,18 @@ def test_a_run_has_a_report_at_every_stage(client, tmp_path):
         assert words in text
     shutil.rmtree(run.path / "checkpoints")
     write_record(run.path / "control", {"state": "stopped"})
-    assert report().sections == ["result", "crops", "measurements", "noise", "residual", "settings"]
+    assert report().sections == [
+        "result",
+        "crops",
+        "measurements",
+        "psf",
+        "noise",
+        "residual",
+        "settings",
+    ]
     write_record(run.path / "reference", {"solved": False})
     page = report()
-    assert page.sections == ["result", "settings"]
+    assert page.sections == ["result", "psf", "settings"]
     assert "No draws" in page.text
 
 
