@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcdeblur.compiled import inner_kernel, kernel
-from hpcdeblur.compiled.lanes import LANES, WIDTH, Integer, Memory, pointer, traced, transposed
+from hpcdeblur.compiled import kernel
+from hpcdeblur.compiled.lanes import LANES, WIDTH, Integer, Memory, pointer, traced
+from hpcdeblur.compiled.panels import aligned, from_lines, gather, move, to_lines
 from hpcdeblur.compiled.transform import back, forward, plan
 
 #: The filters in a bank.
@@ -35,19 +36,19 @@ class PanelFilter:
         self._width = -(-torus[1] // WIDTH) * WIDTH
         if np.iscomplexobj(responses[0]):
             responses = responses[0].real, responses[0].imag
-        packed = _aligned(len(places) * torus[1] * len(responses))
+        packed = aligned(len(places) * torus[1] * len(responses))
         # The factor that the transforms leave out. A bank's responses are applied twice.
         scale = np.float32((2 * torus[0] * torus[1]) ** (-0.5 if gains else -1))
         values = scale * np.array(responses, np.float32)
         _pack(values, down.frequencies[places[:, 0]], across.frequencies, packed)
 
-        panels = _aligned(len(gains) * torus[0] * self._width)
+        panels = aligned(len(gains) * torus[0] * self._width)
         padded = np.zeros((torus[0], self._width), np.float32)
         for band, gain in enumerate(gains):
             padded[: gain.shape[0], : gain.shape[1]] = gain
             own = panels.reshape(-1, len(gains), torus[0], WIDTH)[:, band]
             own[:] = padded.reshape(torus[0], -1, WIDTH).swapaxes(0, 1)
-        self._tables = packed, panels, places, *down[:2], *across[:2]
+        self.tables = packed, panels, places, *down[:2], *across[:2]
 
     @staticmethod
     def takes(torus: tuple[int, int]) -> bool:
@@ -59,17 +60,11 @@ class PanelFilter:
         if image.shape[0] > self._torus[0] or image.shape[1] > self._torus[1]:
             raise ValueError("The image is larger than the torus.")
         height = self._torus[0]
-        work = _aligned(self._bands * self._width * (height + WIDTH) + WIDTH * height)
+        work = aligned(self._bands * self._width * (height + WIDTH) + WIDTH * height)
         image = np.require(image, np.float32, ["C", "W"])
         out = np.empty((len(rows), len(columns)), np.float32)
-        _filter(image, out, rows.start, columns.start, work, *self._tables)
+        _filter(image, out, rows.start, columns.start, work, *self.tables)
         return out
-
-
-def _aligned(size: int) -> Any:
-    """A vector that straddles two cache lines takes twice as long to move."""
-    values = np.empty(size + LANES, np.float32)
-    return values[-values.__array_interface__["data"][0] // 4 % LANES :][:size]
 
 
 @lru_cache(256)
@@ -97,37 +92,6 @@ def _pack(responses: Any, down: Any, across: Any, packed: Any) -> None:
                         value = responses[part, -row, len(across) - column]
                         packed[at] = -value if parts == 2 and part == 1 else value
                     at += 1
-
-
-@traced
-def _move(source: Memory, at: Integer, target: Memory, to: Integer, count: Integer) -> None:
-    """Copy up to one row of a panel."""
-    with count.when(WIDTH):
-        target[to] = source[at]
-    with count.unless(WIDTH), count.count_from(0) as n:
-        target.copy_float(to + n, source, at + n)
-
-
-@traced
-def _separate(work: Memory, own: Integer, other: Integer, line: Memory, at: Integer) -> None:
-    """From a frequency and its negative, twice the spectra of the two halves of a panel."""
-    first, second = work[own], work[other].conjugate()
-    line[at], line[at + LANES * WIDTH] = first + second, (first - second).turned(-1)
-
-
-@traced
-def _merge(work: Memory, own: Integer, other: Integer, line: Memory, at: Integer) -> None:
-    first, second = line[at], line[at + LANES * WIDTH].turned(1)
-    work[other], work[own] = (first - second).conjugate(), first + second
-
-
-@traced
-def _transpose(line: Memory, start: Integer) -> None:
-    """The two squares that come from one panel."""
-    for square in range(2):
-        places = [start + (square * LANES + row) * WIDTH for row in range(LANES)]
-        for at, value in zip(places, transposed([line[at] for at in places]), strict=True):
-            line[at] = value
 
 
 @traced
@@ -169,17 +133,6 @@ def _join(
         work[start + row * WIDTH] = sum(terms, plain[row * WIDTH].weighted(gains[at + last]))
 
 
-@inner_kernel
-def _gather(image: Any, number: int, rows: int, target: Any, start: int) -> None:
-    """One panel of the image, padded with zeros."""
-    (height, width), pixels = image.shape, pointer(image)
-    count = min(width - number * WIDTH, WIDTH)
-    for at in range(start + (WIDTH * height if count == WIDTH else 0), start + WIDTH * rows):
-        target[at] = 0
-    for row in range(height):
-        _move(pixels, row * width + number * WIDTH, target, start + WIDTH * row, count)
-
-
 @kernel
 def _filter(
     image: Any,
@@ -204,9 +157,9 @@ def _filter(
 
     for number in range(panels):
         if bands == 1:
-            _gather(image, number, rows, work, number * step)
+            gather(image, number, rows, work, number * step)
         else:
-            _gather(image, number, rows, plain, zero)
+            gather(image, number, rows, plain, zero)
             _split(plain, rows, pointer(gains), number * (step + panel), work, number * step)
         for band in range(bands):
             forward(work, number * step + band * panel, down, down_roots)
@@ -214,26 +167,12 @@ def _filter(
     parts = len(packed) // (len(places) * columns)
     for batch in range(0, len(places), LANES):
         for band in range(bands):
-            for number in range(panels):
-                start, at = number * step + band * panel, band * length + number * WIDTH * WIDTH
-                for lane in range(LANES):
-                    own, other = places[batch + lane, 0], places[batch + lane, 1]
-                    _separate(
-                        work, start + WIDTH * own, start + WIDTH * other, line, at + WIDTH * lane
-                    )
-                _transpose(line, at)
+            to_lines(work, band * panel, step, panels, places, batch, line, band * length)
             forward(line, band * length, across, across_roots)
         _multiply(line, length, columns, pointer(packed), batch * columns * parts, parts)
         for band in range(bands):
             back(line, band * length, across, across_roots)
-            for number in range(panels):
-                start, at = number * step + band * panel, band * length + number * WIDTH * WIDTH
-                _transpose(line, at)
-                for lane in range(LANES):
-                    own, other = places[batch + lane, 0], places[batch + lane, 1]
-                    _merge(
-                        work, start + WIDTH * own, start + WIDTH * other, line, at + WIDTH * lane
-                    )
+            from_lines(work, band * panel, step, panels, places, batch, line, band * length)
 
     (height, width), pixels = out.shape, pointer(out)
     for number in range(left // WIDTH, -(-(left + width) // WIDTH)):
@@ -241,9 +180,9 @@ def _filter(
         for band in range(bands):
             back(work, start + band * panel, down, down_roots)
         if bands > 1:
-            _gather(image, number, rows, plain, zero)
+            gather(image, number, rows, plain, zero)
             _join(plain, rows, pointer(gains), number * (step + panel), work, start)
         low, high = max(-column, 0), min(width - column, WIDTH)
         for row in range(height):
             at = start + WIDTH * (top + row) + low
-            _move(work, at, pixels, row * width + column + low, high - low)
+            move(work, at, pixels, row * width + column + low, high - low)

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
 
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import LEAST_COMPILED, Array, Region, Shape
+
+if TYPE_CHECKING:
+    from hpcdeblur.compiled.filter import PanelFilter
 
 
 def fast_shape(shape: Shape) -> Shape:
@@ -41,8 +45,9 @@ class Filter:
     def __init__(self, response: Array, torus: Shape) -> None:
         self.torus, self.nbytes = torus, response.nbytes
         self._apply: Callable[[Array, Region], Array] = partial(_by_scipy, response, torus)
-        if compiled := _compiled([response], torus):
-            self._apply = compiled
+        self.compiled = _compiled([response], torus)
+        if self.compiled is not None:
+            self._apply = self.compiled
 
     def __call__(self, image: Array, keep: Region | None = None) -> Array:
         """Pad with zeros, filter, and return the part ``keep``: by default, the image's own."""
@@ -67,7 +72,7 @@ class FilterBank:
 
 def _compiled(
     responses: Sequence[Array], torus: Shape, gains: Sequence[Array] = ()
-) -> Callable[[Array, Region], Array] | None:
+) -> "PanelFilter | None":
     if responses[0].real.dtype != np.float32 or math.prod(torus) < LEAST_COMPILED:
         return None
     from hpcdeblur.compiled.filter import PanelFilter

@@ -9,14 +9,18 @@ flat. The image is cut at the nodes, and each piece is filtered with the few PSF
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hpcdeblur.model.fourier import Filter
 from hpcdeblur.model.kernel import Kernel, convolution
 from hpcdeblur.model.psf_grid import PsfGrid
-from hpcdeblur.model.regions import extent, whole
-from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.types import Array, Shape
+
+if TYPE_CHECKING:
+    from hpcdeblur.compiled.cell import Cell
 
 #: Few lengths, so that pieces share their nodes' filters.
 _LENGTHS = sorted(base << power for base in (16, 20, 24, 28) for power in range(12))
@@ -32,7 +36,8 @@ class _Piece(NamedTuple):
     data: slice
     scene: slice
     torus: int
-    weights: dict[int, Array]
+    nodes: list[int]
+    weights: Array
 
 
 class InterpolatedFilter:
@@ -71,49 +76,64 @@ class InterpolatedFilter:
 
     def forward(self, scene: Array) -> Array:
         image = np.empty(self._shape, scene.dtype)
-        for data, seen, torus, rows in self._cells():
-            source, keep = np.ascontiguousarray(scene[seen]), whole(extent(data))
-            image[data] = _weighted_sum(
-                (
-                    down,
-                    _weighted_sum(
-                        (across, convolution(kernel, torus, scene.dtype, self._last)(source, keep))
-                        for across, kernel in row
-                    ),
-                )
-                for down, row in rows
-            )
+        for down, across in itertools.product(*self._axes):
+            filters = [
+                convolution(kernel, (down.torus, across.torus), scene.dtype, self._last)
+                for kernel in self._kernels_of(down, across)
+            ]
+            source = np.ascontiguousarray(scene[down.scene, across.scene])
+            image[down.data, across.data] = _blend(filters, down.weights, across.weights, source)
         return image
 
     def adjoint(self, image: Array) -> Array:
         scene = np.zeros(np.add(self._shape, self._last), image.dtype)
-        for data, seen, torus, rows in self._cells():
-            part, keep = scene[seen], whole(extent(seen))
-            for down, row in rows:
-                weighted = np.multiply(image[data], down, dtype=image.dtype)
-                for across, kernel in row:
-                    spread = convolution(kernel.flipped, torus, image.dtype, (0, 0))
-                    part += spread(np.multiply(weighted, across, dtype=image.dtype), keep)
+        for down, across in itertools.product(*self._axes):
+            filters = [
+                convolution(kernel.flipped, (down.torus, across.torus), image.dtype, (0, 0))
+                for kernel in self._kernels_of(down, across)
+            ]
+            source = np.ascontiguousarray(image[down.data, across.data])
+            part = scene[down.scene, across.scene]
+            part += _share_out(filters, down.weights, across.weights, source, part.shape)
         return scene
 
-    def _cells(self) -> Iterator[tuple[Region, Region, Shape, list]]:
-        for down, across in itertools.product(*self._axes):
-            rows = [
-                (share[:, None], [(w, self._kernels[r][c]) for c, w in across.weights.items()])
-                for r, share in down.weights.items()
-            ]
-            torus = down.torus, across.torus
-            yield (down.data, across.data), (down.scene, across.scene), torus, rows
+    def _kernels_of(self, down: _Piece, across: _Piece) -> list[Kernel]:
+        return [self._kernels[row][column] for row in down.nodes for column in across.nodes]
 
 
-def _weighted_sum(terms: Iterator[tuple[Array, Array]]) -> Array:
-    """Overwrites the images."""
-    weights, total = next(terms)
-    total *= weights.astype(total.dtype)
-    for weights, image in terms:
-        image *= weights.astype(image.dtype)
-        total += image
-    return total
+def _blend(filters: Sequence[Filter], down: Array, across: Array, scene: Array) -> Array:
+    """The weighted sum of the filtered scenes. The filters go row by row."""
+    if compiled := _cell(filters, down, across):
+        return compiled.blend(scene)
+    image = np.zeros((down.shape[1], across.shape[1]), scene.dtype)
+    for apply, weights in zip(filters, _products(down, across, scene.dtype), strict=True):
+        image += weights * apply(scene, whole(image.shape))
+    return image
+
+
+def _share_out(
+    filters: Sequence[Filter], down: Array, across: Array, image: Array, shape: Shape
+) -> Array:
+    """The sum of the filtered shares of the image."""
+    if compiled := _cell(filters, down, across):
+        return compiled.share_out(image, shape)
+    scene = np.zeros(shape, image.dtype)
+    for apply, weights in zip(filters, _products(down, across, image.dtype), strict=True):
+        scene += apply(weights * image, whole(shape))
+    return scene
+
+
+def _products(down: Array, across: Array, dtype: np.dtype) -> Iterator[Array]:
+    return itertools.starmap(np.outer, itertools.product(down.astype(dtype), across.astype(dtype)))
+
+
+def _cell(filters: Sequence[Filter], down: Array, across: Array) -> "Cell | None":
+    """Between four nodes, a compiled kernel lets their filters share a transform."""
+    if (len(down), len(across)) != (2, 2) or filters[0].compiled is None:
+        return None
+    from hpcdeblur.compiled.cell import Cell
+
+    return Cell([each.compiled for each in filters], down, across)
 
 
 def _pieces(weights: Array, nodes: Array, width: int) -> list[_Piece]:
@@ -133,6 +153,10 @@ def _pieces_between(cuts: list[int], weights: Array, width: int) -> list[_Piece]
         torus = next(each for each in _LENGTHS if each >= size + width - 1)
         for first in range(start, stop, size):
             data = slice(first, min(first + size, stop))
-            own = {node: shares[data] for node, shares in enumerate(weights) if shares[data].any()}
-            pieces.append(_Piece(data, slice(first, data.stop + width - 1), torus, own))
+            nodes = np.flatnonzero(weights[:, data].any(axis=1)).tolist()
+            pieces.append(
+                _Piece(
+                    data, slice(first, data.stop + width - 1), torus, nodes, weights[nodes, data]
+                )
+            )
     return pieces

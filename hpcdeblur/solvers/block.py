@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -92,10 +92,12 @@ def _solve_in_basis(
 
 
 def _on_window(operator: PrecisionOperator, window: Region, dtype: np.dtype) -> Operator:
-    forward, adjoint = operator.blur.on_window(window, dtype)
+    # One pass is often enough, and then these filters are never needed.
+    filters = cache(partial(operator.blur.on_window, window, dtype))
     scene = np.zeros(operator.blur.shape, dtype)
 
     def apply(values: Array) -> Array:
+        forward, adjoint = filters()
         scene[window] = values
         product = operator.prior.add_product(scene, operator.prior_precision, np.zeros_like(scene))
         image = adjoint(operator.weigh(forward(values)))

@@ -46,6 +46,9 @@ def test_any_grid_has_an_adjoint_and_agrees_with_its_parts(seed):
     slack = 100 * float(np.finfo(dtype).eps)
     gap = np.sum(blurred * image, dtype=float) - np.sum(scene * spread, dtype=float)
     assert abs(gap) < slack * image.size**0.5
+    # Single precision goes to compiled kernels, and double to SciPy.
+    np.testing.assert_allclose(blurred, blur.forward(scene.astype(float)), atol=slack)
+    np.testing.assert_allclose(spread, blur.adjoint(image.astype(float)), atol=slack)
     np.testing.assert_allclose(blur.forward(np.ones_like(scene)), 1, atol=slack)
 
     region = tuple(slice(*np.sort(rng.choice(n + 1, 2, replace=False)).tolist()) for n in shape)
