@@ -39,6 +39,9 @@ _ISOTROPY, _NEIGHBOURHOOD = 0.3, 0.1
 #: For a pilot whose increments have the RMS ``r`` in noise SDs, the data are taken to have
 #: resolved a variance that is a polynomial in ``r`` with these coefficients, the highest first.
 _RESOLVED = 0.4, 0.5, 0.25
+#: Around a source, a pixel's SD grows with its light, beyond the sky's ripple and up to a limit.
+#: The last two are in noise SDs, and the limit is for each pixel of the PSF's width.
+_SOURCE_GAIN, _SKY_RIPPLE, _MOST_SOURCE_SD = 4.0, 0.2, 6.5
 
 
 class LocalDraw(GaussianDraw):
@@ -142,7 +145,15 @@ def _unseen_variance(problem: Problem, pilot: Pilot) -> Array:
     if pilot.height is not None:
         for core in pilot.cores:
             variance[core] += np.square(pilot.height[core].sum())
+        variance += _source_variance(pilot.height, pilot.noise_sd, blur.kernel.width)
     return variance
+
+
+def _source_variance(height: Array, noise_sd: Array, width: float) -> Array:
+    """A faint source may be a point or a small cloud, whichever of them the pilot has made it."""
+    near, far = (ndimage.gaussian_filter(height, n * width) for n in (1, 3))
+    light = _SOURCE_GAIN * width**2 * np.maximum((near - far) / noise_sd - _SKY_RIPPLE, 0)
+    return np.square(noise_sd * light) / (1 + np.square(light / (_MOST_SOURCE_SD * width)))
 
 
 def _at_pixels(increments: Array, axis: int) -> Array:

@@ -111,3 +111,16 @@ def test_tiny_and_constant_images(client, shape):
     run = hpcdeblur.sample(np.full(shape, 7.0), np.ones((1, 3)), client=client, **given)
     np.testing.assert_allclose(run.mean, 7, atol=1e-3)
     assert np.all((run.sd > 0) & (run.sd < 2))
+
+
+def test_the_intervals_of_faint_stars_hold_under_a_wide_psf(client):
+    rng, psf = np.random.default_rng(3), gaussian(2.0) / gaussian(2.0).sum()
+    scene, places = np.full((125, 125), 100.0), 25 * np.argwhere(np.ones((5, 5))) + 12
+    scene[*places.T] += 10 ** rng.uniform(3.3, 4.3, len(places))
+    data = rng.poisson(ndimage.convolve(scene, psf))
+    run = hpcdeblur.sample(data, psf, samples=10, client=client)
+    errors, deviations = run.mean - scene, run.samples[:] - run.mean
+    boxes = [np.s_[i - 3 : i + 4, j - 3 : j + 4] for i, j in places]
+    spread = rms([deviations[:, *box].sum(axis=(1, 2)) for box in boxes])
+    # The RMS of 25 errors is known to 14%.
+    assert 0.55 < rms([errors[box].sum() for box in boxes]) / spread < 1.45
