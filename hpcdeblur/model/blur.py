@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Blur:
         return [self.kernel]
 
     def interpolate(self, image_for: Callable[[Kernel], Array]) -> Array:
-        """Blend images on the scene, one for each of its PSFs, as the PSFs are blended."""
+        """Blend maps of the scene or its increments, one for each PSF, as the PSFs are blended."""
         return image_for(self.kernel)
 
     def part(self, region: Region, boundary: Boundary = EXTENDED) -> "Blur":
@@ -154,11 +154,12 @@ class VaryingBlur(Blur):
 
     def interpolate(self, image_for: Callable[[Kernel], Array]) -> Array:
         down, across = self.grid.weights(self.data_shape)
-        total = np.zeros(self.shape)
-        for rows, kernels in zip(down, self.grid.kernels, strict=True):
-            for columns, kernel in zip(across, kernels, strict=True):
-                total += self.extend(np.outer(rows, columns)) * image_for(kernel)
-        return total
+        terms = (
+            (self.extend(np.outer(rows, columns)), image_for(kernel))
+            for rows, kernels in zip(down, self.grid.kernels, strict=True)
+            for columns, kernel in zip(across, kernels, strict=True)
+        )
+        return reduce(np.add, (weights[whole(image.shape)] * image for weights, image in terms))
 
     def part(self, region: Region, boundary: Boundary = EXTENDED) -> Blur:
         return Blur.of(self.grid.part(region), extent(region), boundary)

@@ -125,11 +125,8 @@ def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:
         noise_sd = at_increments(pilot.noise_sd, values)
         size = np.sqrt(energy + at_increments(shared, values)) / (noise_sd * pilot.faintness)
         resolved = pilot.faintness**2 * np.polyval(_RESOLVED, size)
-        resolved = np.pad(resolved, [(0, n) for n in np.subtract(unseen.shape, size.shape)], "edge")
         variance = problem.blur.interpolate(partial(_whole_variance, resolved))
-        variance = at_increments(variance, values) * np.square(noise_sd) + at_increments(
-            unseen, values
-        )
+        variance = variance * np.square(noise_sd) + at_increments(unseen, values)
         variances.append(variance.astype(np.float32))
     return variances
 
