@@ -32,6 +32,7 @@ class Halo(NamedTuple):
     sweep: int
     colour: int
     region: Region
+    #: A stack: the scene, and then the hidden arrays that `BlockUpdate.shared` names.
     values: Array
 
 
@@ -82,9 +83,7 @@ class Block:
 
 
 def start_block(target: Target, chain: int, index: Index, patch: Patch) -> Block:
-    scene = target.update.init(patch, chain)
-    shapes = target.update.hidden_shapes(patch.operator.blur.shape)
-    hidden = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    scene, hidden = target.update.init(patch, chain), target.update.init_hidden(patch, chain)
     seams = np.zeros(
         (target.subchains, seam_pixels(target.tiling, target.subchains, index)), np.float32
     )
@@ -120,8 +119,9 @@ def advance(block: Block, sweep: int, state: ChainState) -> tuple[BlockStats, li
     rng = stream(block.target.seed, block.chain, sweep, *block.index)
     stats = block.target.update.step(rng, own, state)
     block.drawn[sweep] = own.scene
+    layers = _layers(block, own.scene)
     return stats, [
-        Halo(other, sweep, colour(block.index), there, own.scene[here].copy())
+        Halo(other, sweep, colour(block.index), there, np.stack([each[here] for each in layers]))
         for other, (here, there) in block.geometry.routes.items()
     ]
 
@@ -166,7 +166,12 @@ def _seams(block: Block, sweep: int) -> Iterator[tuple[Array, Region]]:
 def _read_inbox(block: Block, sweep: int, scene: Array) -> None:
     # Windows overlap, so the order of writing must be the order of drawing.
     for halo in sorted(block.inbox.pop(sweep, ()), key=lambda halo: halo.colour):
-        scene[halo.region] = halo.values
+        for layer, values in zip(_layers(block, scene), halo.values, strict=True):
+            layer[halo.region] = values
+
+
+def _layers(block: Block, scene: Array) -> list[Array]:
+    return [scene, *(block.hidden[name] for name in block.target.update.shared)]
 
 
 def _record(block: Block, sweep: int, scene: Array) -> tuple[Array, Array] | None:

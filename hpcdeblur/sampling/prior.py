@@ -1,5 +1,6 @@
 """What every prior must tell the layers above. docs/development.md shows how to add one."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -8,7 +9,7 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.laplacian import Laplacian
 from hpcdeblur.model.precision import PriorOperator
 from hpcdeblur.model.problem import Likelihood, Problem
-from hpcdeblur.model.types import Array, Maps, Shape
+from hpcdeblur.model.types import Array, Maps, Region, Shape
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.sampling.gaussian import GaussianDraw
 from hpcdeblur.sampling.mean import MeanSolve
@@ -35,6 +36,9 @@ class Prior:
     options: ClassVar[tuple[str, ...]] = ()
     default_samples: ClassVar[int] = 100
     is_gaussian: ClassVar[bool] = True
+    #: Whether its updates take the Poisson likelihood, and the least value that a pixel can have.
+    is_for_counts: ClassVar[bool] = False
+    lowest: ClassVar[float] = -math.inf
     #: Whether ``--prior-precision`` is the smooth prior's δ, and so may help to find the noise.
     has_smooth_precision: ClassVar[bool] = True
     #: How far its precision couples pixels, and the margin that `fit_maps` needs around a tile.
@@ -71,6 +75,10 @@ class Prior:
     def fit_maps(self, problem: Problem) -> dict[str, Array]:
         """The maps for one tile and its margin. Runs on a worker, and must be deterministic."""
         return {}
+
+    def fit_region(self, likelihood: Likelihood, region: Region) -> dict[str, Array]:
+        """The same from a region of the data, for a prior that does not take them as Gaussian."""
+        return self.fit_maps(likelihood.problem(self.precision, region))
 
     def operator(self, blur: Blur, maps: Mapping[str, Array]) -> PriorOperator:
         """``L`` on a patch, from the patch's part of the maps. The sampler multiplies it by δ."""

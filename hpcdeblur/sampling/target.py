@@ -156,6 +156,7 @@ def load_patch(
     }
     prior = target.prior.operator(blur, maps)
     patch = Patch(PrecisionOperator(blur, prior, 1.0, target.ratio, weights), data)
+    patch = target.update.attach(patch, index, likelihood, maps)
     if reference is None:
         return patch
     scene = np.asarray(reference[tiling.patch(index)], np.float64)

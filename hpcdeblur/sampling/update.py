@@ -8,7 +8,9 @@ import numpy as np
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.types import Array, Shape
+from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.types import Array, Maps, Shape
+from hpcdeblur.sampling.tiling import Index
 
 if TYPE_CHECKING:
     from hpcdeblur.sampling.block import Block
@@ -30,9 +32,15 @@ class BlockUpdate(ABC):
     is_marginal: ClassVar[bool] = False
     #: The sweeps from one draw of an uncertain PSF to the next: enough for the chain to follow.
     psf_sweeps: ClassVar[int] = 1
+    #: The hidden arrays that lie on the scene's pixels, and that neighbours exchange with it.
+    shared: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, target: "Target") -> None:
         self.target = target
+
+    def attach(self, patch: "Patch", index: Index, likelihood: Likelihood, maps: Maps) -> "Patch":
+        """Add to a patch what else it needs of the data, and of its part of the prior's maps."""
+        return patch
 
     def prepare(self, patch: "Patch", reference: Array) -> "Patch":
         """Add to a patch, which all chains share, whatever follows from its reference scene."""
@@ -51,9 +59,13 @@ class BlockUpdate(ABC):
     def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
         """The float32 arrays, by name, that a block with this patch has beside its scene.
 
-        They start as zeros, are saved with every checkpoint, and are never sent to neighbours.
+        They are saved with every checkpoint.
         """
         return {}
+
+    def init_hidden(self, patch: "Patch", chain: int) -> dict[str, Array]:
+        shapes = self.hidden_shapes(patch.operator.blur.shape)
+        return {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
 
     def init(self, patch: "Patch", chain: int) -> Array:
         """The first scene. Chain 0 starts at the reference, and others at levels on either side."""

@@ -62,8 +62,7 @@ def fit_tile(store: Store, part: Part, index: Index) -> None:
             for part, reach in zip(tiling.chunk(index, blur.shape), blur.kernel.reach, strict=True)
         )
         seen = intersect((rows, columns), whole(blur.data_shape))
-        problem = store.likelihood.problem(store.prior.precision, seen)
-        for name, values in store.prior.fit_maps(problem).items():
+        for name, values in store.prior.fit_region(store.likelihood, seen).items():
             array = store.prior_maps[name]
             own = tiling.chunk(index, array.shape)
             files += array.write((..., *own), values[..., *within(own, seen)])

@@ -1,0 +1,110 @@
+"""The prior for photon counts: smooth diffuse light plus point sources, and never negative."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self, cast
+
+import numpy as np
+
+from hpcdeblur.calibration.tiles import informative_tiles
+from hpcdeblur.errors import InputError
+from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.photons import PhotonLikelihood
+from hpcdeblur.model.problem import Likelihood
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.types import Array, Maps, Region, Shape
+from hpcdeblur.options import ModelOptions
+from hpcdeblur.priors.diffuse import Diffuse
+from hpcdeblur.priors.points import Points
+from hpcdeblur.priors.positive_fit import Tile, find_start, fit_layers
+from hpcdeblur.priors.positive_update import PositiveDraw, Start
+from hpcdeblur.sampling.prior import Prior
+
+_FIT_PIXELS, _FIT_SIDE = 512**2, 192
+_BURN_IN = 100
+
+
+@dataclass(frozen=True)
+class Positive(Prior):
+    """Its maps are the two layers of the chain's start, in units of the typical noise SD.
+
+    Its ``precision`` is that of the smooth prior which would smooth over the same length.
+    """
+
+    name = "positive"
+    note = "The posterior is skewed where photons are few, so take intervals from its quantiles."
+    default_samples = 600
+    is_gaussian, has_smooth_precision, is_for_counts, lowest = False, False, True, 0.0
+    reach, margin, block_side, bytes_per_pixel = 2, 48, 512, 8
+    draw, solve = PositiveDraw, Start
+
+    #: As `Diffuse` has them, but with the knee in the image's units.
+    knee: float = 1.0
+    field_level: float = 0.0
+    field_weights: Sequence[float] = (1.0, 1.0, 1.0)
+    #: The field's Fisher information at a typical pixel.
+    information: float = 1.0
+    #: As `Points` has them, likewise.
+    source_density: float = 0.001
+    source_flux: float = 1.0
+    #: The pixel of the brightest source that the fit met, if any.
+    source_pixel: Sequence[int] = ()
+
+    @classmethod
+    def fit(
+        cls, likelihood: Likelihood, smooth_precision: float, options: ModelOptions
+    ) -> tuple[Self, Maps]:
+        counts, unit = cast(PhotonLikelihood, likelihood), likelihood.noise_sd
+        regions = [everything := whole(counts.counts.shape)]
+        if math.prod(counts.counts.shape) > _FIT_PIXELS:
+            side = max(_FIT_SIDE, 2 * max(counts.blur.kernel.shape))
+            found = informative_tiles(counts.counts, None, side, _FIT_PIXELS)
+            if not (regions := [tile.region for tile in found]):
+                raise InputError("The image holds too few photons to fit a prior. Crop or bin it.")
+        tiles = [Tile(counts.photons(region)) for region in regions]
+        diffuse, points, information = fit_layers(tiles)
+        prior = cls(
+            (diffuse.length(information) / unit) ** 2,
+            diffuse.knee * unit,
+            diffuse.level,
+            list(diffuse.weights),
+            information,
+            points.density,
+            points.median * unit,
+            _brightest(tiles, regions),
+        )
+        return prior, _maps(tiles[0]) if regions == [everything] else {}
+
+    def layers(self, unit: float) -> tuple[Diffuse, Points]:
+        """For a scene that is measured in this unit."""
+        own, slope, curvature = map(float, self.field_weights)
+        diffuse = Diffuse(self.knee / unit, self.field_level, (own, slope, curvature))
+        return diffuse, Points(self.source_density, self.source_flux / unit)
+
+    def map_shapes(self, blur: Blur) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(PositiveDraw.shared, blur.shape)
+
+    def fit_region(self, likelihood: Likelihood, region: Region) -> dict[str, Array]:
+        photons = cast(PhotonLikelihood, likelihood).photons(region)
+        return _maps(find_start(photons, *self.layers(likelihood.noise_sd), self.information))
+
+    @property
+    def least_burn_in(self) -> int:
+        return _BURN_IN
+
+    @property
+    def probes(self) -> dict[str, Shape]:
+        pixel = self.source_pixel
+        return {"pixel source 1": (pixel[0], pixel[1])} if pixel else {}
+
+
+def _maps(tile: Tile) -> dict[str, Array]:
+    return {"field": tile.field.astype(np.float32), "points": tile.points.astype(np.float32)}
+
+
+def _brightest(tiles: list[Tile], regions: list[Region]) -> list[int]:
+    seen = [(t.points * t.photons.sensitivity)[t.photons.blur.frame] for t in tiles]
+    counts, (rows, columns) = max(zip(seen, regions, strict=True), key=lambda pair: pair[0].max())
+    row, column = divmod(int(counts.argmax()), counts.shape[1])
+    return [rows.start + row, columns.start + column] if counts.any() else []

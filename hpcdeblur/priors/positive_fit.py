@@ -1,0 +1,197 @@
+"""The positive prior's parameters, and a scene from which its chain can start.
+
+Each round moves the diffuse field towards its mode, and draws the sources. The sources' law is
+fitted to those draws, as in stochastic EM. The field's weights climb a Laplace approximation to the
+marginal likelihood, by the multiplicative update of Wood and Fasiolo (2017).
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from hpcdeblur.model.kernel import transfer
+from hpcdeblur.model.photons import Photons
+from hpcdeblur.model.regions import whole
+from hpcdeblur.model.smoothing import smooth
+from hpcdeblur.model.types import Array
+from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, descend
+from hpcdeblur.priors.points import PhotonIndex, Points, find_excess
+
+#: In pixels. A longer smoothing length would need blocks to overlap by more than it is worth.
+LONGEST = 20.0
+#: Rounds that look for plain sources, and all the rounds of a start and of a fit.
+_SEARCH_ROUNDS, _START_ROUNDS, _FIT_ROUNDS = 5, 12, 40
+_DESCENT_STEPS = 6
+#: The gain in log-likelihood that makes a source plain: that of 5 SDs.
+_PLAIN = 12.5
+#: The bounds on the field's weights, over the typical Fisher information.
+_LEAST_WEIGHTS, _MOST_WEIGHTS = (1e-7, 1e-3, 1e-3), (0.02, LONGEST**2 / 2, LONGEST**4 / 2)
+_MOST_DENSITY = 0.01
+_BANDS, _LEVELS = 60, 24
+
+
+class Tile:
+    """A part of the image, as a problem of its own, with a first guess at its two layers."""
+
+    def __init__(self, photons: Photons) -> None:
+        self.photons, self.index = photons, PhotonIndex(photons)
+        self.points = np.zeros(photons.blur.shape)
+        self.field = np.zeros(photons.blur.shape)
+        self.rate = photons.background.astype(np.float64)
+        self.information = np.zeros(photons.blur.shape)
+
+    def begin(self, prior: Diffuse, length: float) -> None:
+        """From the smoothed counts."""
+        photons, least = self.photons, 1e-3 * self.photons.exposure.max(initial=1e-30)
+        net = photons.counts - photons.exposure * photons.background
+        level = float(prior.light(np.array(prior.level)))
+        net, exposure = (smooth(each, 2 * length) for each in (net, photons.exposure))
+        light = np.maximum((net + least * level) / (exposure + least), 0.1 * level)
+        field = photons.blur.extend(prior.field(light).astype(np.float32))
+        self.field = smooth(field, length).astype(np.float64)
+        self.rate = photons.rate(prior.light(self.field))
+
+    def advance(
+        self, rng: np.random.Generator, prior: Diffuse, law: Points, typical: float, search: bool
+    ) -> None:
+        photons, window = self.photons, whole(self.points.shape)
+        self.information = prior.information(photons, self.field, self.rate)
+        mass = InverseMass(prior, photons.blur, self.information + typical / 100, window)
+        other = self.index.with_points(photons.background, self.points)
+        self.field = descend(Potential(prior, photons, other), mass, self.field, _DESCENT_STEPS)
+        light = prior.light(self.field)
+        if search:
+            flux, evidence = find_excess(photons, photons.rate(light + self.points))
+            side = 2 * math.ceil(2 * photons.blur.kernel.width) + 1
+            is_peak = (evidence > _PLAIN) & (evidence == ndimage.maximum_filter(evidence, side))
+            self.points[is_peak] += flux[is_peak]
+        visits = law.visits(photons, photons.rate(light + self.points), self.points)
+        law.draw(rng, self.index, photons.rate(light), self.points, window, visits)
+        self.rate = photons.rate(light + self.points)
+
+    def mean(self, image: Array) -> tuple[float, float]:
+        """Its sum over the scene weighted by the sensitivity, and the sum of those weights."""
+        seen = self.photons.sensitivity
+        return float(np.vdot(seen, image)), float(seen.sum())
+
+
+def find_start(photons: Photons, prior: Diffuse, law: Points, typical: float) -> Tile:
+    rng, tile = np.random.default_rng(0), Tile(photons)
+    tile.begin(prior, prior.length(typical))
+    for n in range(_START_ROUNDS):
+        tile.advance(rng, _stiffened(prior, photons, typical, n), law, typical, n < _SEARCH_ROUNDS)
+    return tile
+
+
+def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
+    """The laws of both layers, and the typical Fisher information. The tiles end as starts."""
+    rng, first = np.random.default_rng(0), tiles[0].photons
+    pixels = sum(np.count_nonzero(tile.photons.exposure) for tile in tiles)
+    exposure = sum(tile.photons.exposure.sum(dtype=float) for tile in tiles) / pixels
+    rate = sum(tile.photons.counts.sum(dtype=float) for tile in tiles) / pixels / exposure
+    background = sum(np.vdot(t.photons.exposure, t.photons.background) for t in tiles)
+    background = float(background) / pixels / exposure
+    # Fainter light than this would not show even at the longest smoothing length.
+    area = 8 * LONGEST**2
+    faintest = (math.sqrt(background * exposure * area) + 1) / (exposure * area)
+    area = 1 / np.square(first.blur.kernel.values).sum()
+
+    def guess(light: float) -> tuple[Diffuse, Points, float]:
+        prior = Diffuse(light := max(light, faintest), math.log(math.e - 1), (0, 0, 0))
+        slope = float(prior.light_and_slope(np.array(prior.level))[1])
+        typical = slope**2 * exposure / (light + background)
+        length = min(max(2 * first.blur.kernel.width, 2 / math.sqrt(typical)), LONGEST / 2)
+        weights = 1e-3 * typical, 0.1 * length**2 * typical, length**4 * typical
+        # Sources fainter than twice their noise belong to the diffuse light.
+        median = 2 * (math.sqrt((light + background) * exposure * area) + 1) / exposure
+        return replace(prior, weights=weights), Points(0.01 / area, median), typical
+
+    prior, law, typical = guess(rate - background)
+    for tile in tiles:
+        tile.begin(prior, prior.length(typical))
+    for _ in range(_SEARCH_ROUNDS):
+        for tile in tiles:
+            tile.advance(rng, prior, law, typical, search=True)
+        # Bright sources are no longer part of the mean light.
+        lights = [prior.light(tile.field) + 1e-3 * faintest for tile in tiles]
+        prior, law, typical = guess(_mean(tiles, lights))
+        for tile, light in zip(tiles, lights, strict=True):
+            tile.field = prior.field(light)
+
+    least_median, draws = law.median, []
+    for n in range(_SEARCH_ROUNDS, _FIT_ROUNDS):
+        for tile in tiles:
+            tile.advance(rng, prior, law, typical, search=False)
+        level = _mean(tiles, [tile.field for tile in tiles])
+        prior = replace(prior, level=max(level, float(prior.field(np.array(faintest / 4)))))
+        prior = replace(prior, weights=_better_weights(tiles, prior, typical))
+        draws.append(np.hstack([t.points[t.photons.blur.frame][_held(t)] for t in tiles]))
+        # Late rounds are pooled, which steadies the estimate.
+        law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, least_median)
+    return prior, law, typical
+
+
+def _stiffened(prior: Diffuse, photons: Photons, typical: float, n: int) -> Diffuse:
+    """While sources are looked for, the field must be too smooth to take their place."""
+    own, slope, curvature = prior.weights
+    least = (2 * photons.blur.kernel.width) ** 4 * typical if n < _SEARCH_ROUNDS else 0
+    return replace(prior, weights=(own, slope, max(curvature, min(least, LONGEST**4 * typical))))
+
+
+def _held(tile: Tile) -> Array:
+    return (tile.points[tile.photons.blur.frame] > 0) & (tile.photons.exposure > 0)
+
+
+def _mean(tiles: list[Tile], images: list[Array]) -> float:
+    total, weight = np.sum([t.mean(image) for t, image in zip(tiles, images, strict=True)], axis=0)
+    return float(total / weight)
+
+
+def _fit_law(draws: list[Array], pixels: int, least_median: float) -> Points:
+    """With one source more than each draw has, so that a field without any may still have one."""
+    fluxes = np.hstack([*draws, [least_median] * len(draws)])
+
+    def score(log_median: float) -> float:
+        return float(np.mean(np.tanh((np.log(fluxes) - log_median) / 2)))
+
+    median, low = least_median, math.log(least_median)
+    if score(low) > 0:
+        median = math.exp(optimize.brentq(score, low, math.log(fluxes.max())))
+    return Points(min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY), median)
+
+
+def _better_weights(tiles: list[Tile], prior: Diffuse, typical: float) -> tuple[float, float, float]:
+    """Each times the energy that its term should have at the mode, over the energy that it has.
+
+    The former takes the posterior as stationary around each pixel.
+    """
+    expected, found = np.zeros(3), np.zeros(3)
+    for tile in tiles:
+        roughness, gain, counts = _bands(tile.photons)
+        levels = np.quantile(tile.information[::2, ::2], (np.arange(_LEVELS) + 0.5) / _LEVELS)
+        stiffness = prior.response(roughness)
+        known = counts * np.mean(1 / stiffness - 1 / (stiffness + levels[:, None] * gain), axis=0)
+        for n, weights in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
+            pull = replace(prior, weights=weights).pull(tile.field)
+            expected[n] += np.vdot(known, roughness**n)
+            found[n] += np.vdot(tile.field - prior.level, pull)
+    factors = np.clip(expected / np.maximum(found, 1e-300), 0.25, 4)
+    shares = np.clip(factors * prior.weights / typical, _LEAST_WEIGHTS, _MOST_WEIGHTS)
+    own, slope, curvature = (typical * shares).tolist()
+    return own, slope, curvature
+
+
+def _bands(photons: Photons) -> tuple[Array, Array, Array]:
+    """For rings of the scene's cosine waves: the eigenvalues of ``L`` and ``AᵀA``, and how many."""
+    rows, columns = photons.blur.shape
+    down, across = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in (rows, columns))
+    roughness = (down[:, None] + across).ravel()
+    response = transfer(photons.blur.kernel, (2 * rows, 2 * columns), np.dtype(np.float32))
+    gain = np.square(np.abs(response[:rows, :columns])).ravel()
+    ring = np.searchsorted(np.geomspace(1e-6, 8, _BANDS), roughness)
+    counts = np.bincount(ring)
+    used = counts > 0
+    means = (np.bincount(ring, values)[used] / counts[used] for values in (roughness, gain))
+    return *means, counts[used]  # type: ignore[return-value]
