@@ -47,7 +47,9 @@ class InputOptions:
         None
     )
     noise_map: Annotated[Source | None, Help("FILE", "The noise SD of each pixel.")] = None
-    flat: Annotated[Source | None, Help("FILE", "Open-beam frame or stack to divide by.")] = None
+    flat: Annotated[
+        Source | None, Help("FILE", "Open-beam frame or stack to divide by, or exposure map.")
+    ] = None
     dark: Annotated[Source | None, Help("FILE", "Dark frame or stack to subtract.")] = None
     saturation: Annotated[
         float | None, Help("LEVEL", "Mask pixels whose raw value reaches this level.")
@@ -77,12 +79,17 @@ class ModelOptions:
         Help(
             "NAME",
             "local suits most images. smooth is Adams's model, edge samples sharp boundaries, and "
-            "adaptive takes known edges. [default: local; smooth with a precision option]",
+            "adaptive takes known edges. positive is for photon counts. [default: local; positive "
+            "for counts; smooth with a precision option]",
         ),
     ] = None
     noise_model: Annotated[
         str | None,
-        Help("NAME", "constant, or camera for noise that grows with the signal. [default: chosen]"),
+        Help(
+            "NAME",
+            "constant, camera for noise that grows with the signal, or poisson for photon counts. "
+            "[default: chosen]",
+        ),
     ] = None
     edges: Annotated[
         Source | None, Help("depa|tv|FILE", "The edge map of --prior adaptive. [default: depa]")
@@ -103,6 +110,10 @@ class ModelOptions:
         float | Source | None,
         Help("SHARE|FILE", "The PSF's relative error, or a stack of draws of it. [default: exact]"),
     ] = None
+    background: Annotated[
+        float | Source | None,
+        Help("COUNTS|FILE", "Known counts a pixel beside the scene's. It implies poisson noise."),
+    ] = None
 
     def __post_init__(self) -> None:
         check_positive(noise_sd=self.noise_sd, prior_precision=self.prior_precision)
@@ -113,7 +124,8 @@ class ChainOptions:
     """How the posterior is sampled, and what is kept."""
 
     samples: Annotated[
-        int | None, Help("N", "Number of draws per chain. [default: 100; local: 48; edge: 500]")
+        int | None,
+        Help("N", "Number of draws per chain. [default: 100; local: 48; edge: 500; positive: 600]"),
     ] = None
     seed: Annotated[int, Help("S", "Fixes every random number.")] = 0
     keep_every: Annotated[

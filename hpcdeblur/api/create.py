@@ -7,7 +7,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hpcdeblur.api.inputs import read_blur, read_observation
+from hpcdeblur.api.counts import read_run_input
+from hpcdeblur.api.inputs import read_blur
 from hpcdeblur.api.psf_error import read_psf_error
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
@@ -50,9 +51,10 @@ class Plan:
 
 
 def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
-    prior, noise, chain = choose_prior(options.model), choose_noise(options.model), options.chain
     check_free(root)
-    observation = read_observation(image, options.input, options.model.noise_sd is None)
+    observation, chain = read_run_input(image, options), options.chain
+    prior = choose_prior(options.model, observation.is_counts)
+    noise = choose_noise(options.model, observation.is_counts)
     blur = read_blur(psf, observation, options.input, options.model.boundary)
     blur, error = read_psf_error(options, blur, observation)
     tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach, prior.block_side)
@@ -96,7 +98,7 @@ def create_store(plan: Plan) -> Store:
         create_maps(draft / "prior", shapes, maps, fit_tiling(likelihood.blur))
 
         settings = _settings(plan, noise, prior, likelihood.blur, observed)
-        _announce(settings)
+        _announce(settings, noise)
         write_psf(draft, blur, plan.psf_error)
         finish_store(draft, settings, largest, dict(observation.metadata))
     return Store(plan.root)
@@ -172,9 +174,9 @@ def _default_burn_in(plan: Plan, tiling: Tiling, needed_overlap: Shape) -> int:
     return 50 if is_thin(tiling, needed_overlap) else 5
 
 
-def _announce(settings: Settings) -> None:
+def _announce(settings: Settings, noise: Noise) -> None:
     for name, label in ("noise_sd", "Noise SD"), ("prior_precision", "Prior precision"):
-        if name in settings.estimated:
+        if name in settings.estimated and not noise.is_for_counts:
             logger.info("%s %.4g, estimated from the image.", label, getattr(settings, name))
     if masked := math.prod(settings.shape) - settings.observed_pixels:
         logger.info("%d pixels carry no data, and will be filled in.", masked)

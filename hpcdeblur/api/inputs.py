@@ -1,5 +1,6 @@
 """Reading an image, its blur and its background, in the same way for every command."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -13,14 +14,19 @@ from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES, Boundary
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.types import Array, Sliceable
 from hpcdeblur.options import InputOptions, Source
 
 
-def read_observation(image: Source, options: InputOptions, own_noise: bool) -> Observation:
+def read_observation(
+    image: Source,
+    options: InputOptions,
+    own_noise: bool,
+    is_counts: bool | Callable[[Sliceable], bool] = False,
+) -> Observation:
     """The image, corrected and masked. With ``own_noise``, SDs that come with it are its map."""
     keywords = {name: value for name, value in vars(options).items() if name[:4] != "psf_"}
-    return io.load_observation(image, own_noise=own_noise, **keywords)
+    return io.load_observation(image, own_noise=own_noise, is_counts=is_counts, **keywords)
 
 
 def read_blur(psf: Source, observed: Observation, options: InputOptions, boundary: str) -> Blur:

@@ -17,7 +17,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.kernel import normalise_psf
+from hpcdeblur.model.photons import without_negatives
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.noise import choose_noise
@@ -182,9 +182,16 @@ def restore(
         psf_scale,
         psf_grid,
     )
-    model = ModelOptions(None, noise_model, None, boundary, noise_sd, prior_precision)
+    model = ModelOptions(
+        None, noise_model, None, boundary, noise_sd, prior_precision, background=background
+    )
     chosen = choose_method(
-        method, rule=rule, iterations=iterations, strength=strength, prior_precision=prior_precision
+        method,
+        rule=rule,
+        iterations=iterations,
+        strength=strength,
+        prior_precision=prior_precision,
+        noise_model=noise_model,
     )
     check_count(iterations=iterations)
     check_positive(strength=strength)
@@ -267,7 +274,7 @@ def _counts(observed: Observation, blur: Blur, background: float | Source | None
         logger.info(
             "Expected counts cannot be negative, so the PSF's negative values are set to 0."
         )
-    blur = blur.map(lambda psf: normalise_psf(np.maximum(psf, 0)))
+    blur = blur.map(without_negatives)
     return make_counts(data, blur, read_background(background, data.shape), blur.boundary)
 
 

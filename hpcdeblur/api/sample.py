@@ -76,6 +76,7 @@ def sample(
     psf_scale: float | None = None,
     psf_grid: GridShape | None = None,
     psf_error: float | Source | None = None,
+    background: float | Source | None = None,
     workers: int | None = None,
     cluster: FilePath | None = None,
     scheduler: str | None = None,
@@ -134,6 +135,8 @@ def sample(
         ``"3x4"`` or ``(3, 4)``: the PSF is a stack, row by row, for the centres of so many cells.
     psf_error
         The PSF's relative error, such as 0.05, or a stack of draws of it. It widens the SD.
+    background
+        For photon counts: the known counts a pixel beside the scene's, as a number or an image.
     workers, cluster, scheduler, client
         At most one of: how many local workers to start, a cluster file for workers in SLURM jobs,
         the address of a Dask scheduler, and a Dask client.
@@ -192,6 +195,7 @@ def sample(
             prior_precision,
             infer_precisions,
             psf_error,
+            background,
         ),
         ChainOptions(
             samples,

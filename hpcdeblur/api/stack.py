@@ -24,7 +24,7 @@ from hpcdeblur.store.stack import StackStore
 
 logger = logging.getLogger(__name__)
 
-_SOURCES = "image", "psf", "mask", "noise_map", "flat", "dark", "edges", "psf_error"
+_SOURCES = "image", "psf", "mask", "noise_map", "flat", "dark", "edges", "psf_error", "background"
 
 
 def frame_stores(image: Source, root: Path, options: RunOptions) -> list[Path]:

@@ -96,6 +96,7 @@ Boundary = Annotated[str, _declared("boundary")]
 NoiseSd = Annotated[float | None, _declared("noise_sd")]
 PriorPrecision = Annotated[float | None, _declared("prior_precision")]
 InferPrecisions = Annotated[bool, _declared("infer_precisions")]
+Background = Annotated[str | None, _declared("background")]
 PsfError = Annotated[str | None, _declared("psf_error")]
 
 Samples = Annotated[int | None, _declared("samples")]

@@ -26,6 +26,7 @@ def run(
     prior_precision: flags.PriorPrecision = None,
     infer_precisions: flags.InferPrecisions = False,
     psf_error: flags.PsfError = None,
+    background: flags.Background = None,
     frame: flags.Frames = None,
     channel: flags.Channel = None,
     mask: flags.Mask = None,

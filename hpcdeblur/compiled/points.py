@@ -111,7 +111,7 @@ def move_singly(
     median: float,
     visits: Any,
 ) -> None:
-    """At each pixel, try a birth with the probability ``visits``, or a death. Then try new fluxes."""
+    """At each pixel, try a birth with the probability ``visits``, or a death. Then new fluxes."""
     counts, found, (top, bottom, left, right) = data[0], _room(psfs, 0, 0), box
     for i in range(top, bottom):
         for j in range(left, right):
@@ -184,7 +184,9 @@ def move_in_pairs(
             size = _gather(data, psfs, i, j, i2, j2, found)
             seen, seen2 = sensitivity[i, j], sensitivity[i2, j2]
             for _ in range(_TRIES):
-                new, new2, log_ratio = _share_out(rng, first, second, 2 / (seen + seen2 + 1 / median))
+                new, new2, log_ratio = _share_out(
+                    rng, first, second, 2 / (seen + seen2 + 1 / median)
+                )
                 if log_ratio == -math.inf:
                     continue
                 log_ratio += _log_prior(new, odds, median) + _log_prior(new2, odds, median)

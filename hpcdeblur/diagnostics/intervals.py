@@ -63,11 +63,13 @@ def quantile(draws: Array, probability: float) -> Array:
     return np.quantile(draws, probability, axis=0, method="weibull")
 
 
-def estimate(draws: Array, level: float, gaussian_mean: Array | None = None) -> Estimate:
+def estimate(
+    draws: Array, level: float, gaussian_mean: Array | None = None, lowest: float = -math.inf
+) -> Estimate:
     """Summarise at least two draws. Give ``gaussian_mean`` if they are normal about a known mean.
 
     Normal draws, and those too few for quantiles, get Student's interval, which allows for the
-    error of their SD.
+    error of their SD, and is cut off at the ``lowest`` value that the quantity can have.
     """
     count, tail = len(draws), (1 - level) / 2
     if gaussian_mean is not None:
@@ -77,7 +79,7 @@ def estimate(draws: Array, level: float, gaussian_mean: Array | None = None) -> 
     else:
         mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=1)
         reach = -special.stdtrit(count - 1, tail) * sd * math.sqrt(1 + 1 / count)
-    lower, upper = mean - reach, mean + reach
+    lower, upper = np.maximum(mean - reach, lowest), mean + reach
     if gaussian_mean is None and count >= draws_for_quantiles(level):
         lower, upper = quantile(draws, tail), quantile(draws, 1 - tail)
     if draws.ndim == 1:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,8 +32,11 @@ class Observation:
     data: Sliceable
     noise_map: Sliceable | None
     metadata: Metadata
-    #: What the data were divided by, relative to a well-lit pixel.
+    #: What the data were divided by, relative to a well-lit pixel. For counts, the exposure.
     flat: Sliceable | None = None
+    #: Whether the data are photon counts, left as they were, and the known counts among those.
+    is_counts: bool = False
+    background: float | Sliceable = 0.0
 
 
 def load_observation(
@@ -47,17 +51,25 @@ def load_observation(
     saturation: float | None = None,
     mask_hot: bool = False,
     own_noise: bool = True,
+    is_counts: bool | Callable[[Sliceable], bool] = False,
 ) -> Observation:
     """Open an image as ``(image − dark) / (flat − dark)``, with its bad pixels set to NaN.
 
     ``noise_map`` and ``saturation`` are in the units of the raw image, unless the map names
     others. With ``own_noise``, an uncertainty that comes with the image stands in for a map.
+    Photon counts are not divided by the flat. ``is_counts`` may be a test of the masked image.
     """
     if saturation is not None and math.isnan(saturation):
         raise InputError("--saturation must be a number, such as 65535.")
     raw = open_image(image, frame=frame, channel=channel)
     masks: list[Sliceable] = [] if mask is None else _masks(mask, raw)
     sds = raw.noise if own_noise else None
+    if callable(is_counts):
+        is_counts = sds is None and is_counts(_masked(raw, masks, saturation))
+    if is_counts:
+        return _counts(
+            raw, masks + (_hot_pixels(raw, FlatField()) if mask_hot else []), saturation, flat
+        )
     if noise_map is not None:
         sds = _same_plane(_in_units("--noise-map", _open("--noise-map", noise_map, raw), raw), raw)
     elif sds is not None:
@@ -73,11 +85,7 @@ def load_observation(
     def read(box: Box) -> Array:
         stored = raw[box]
         values = field.correct(stored, box).astype(dtype)
-        bad = ~np.isfinite(values)
-        for pixels in masks:
-            bad |= pixels[box] != 0
-        if saturation is not None:
-            bad |= stored >= float(saturation)
+        bad = ~np.isfinite(values) | _is_masked(stored, box, masks, saturation)
         if noise is not None:
             bad |= np.isnan(noise[box])
         values[bad] = np.nan
@@ -90,6 +98,51 @@ def load_observation(
     lit = in_bands(raw.shape, np.float32, lambda box: field.gain(box) / field.level)
     data = in_bands(raw.shape, dtype, read)
     return Observation(data, noise, metadata, None if flat is None else lit)
+
+
+def _is_masked(stored: Array, box: Box, masks: list[Sliceable], saturation: float | None) -> Array:
+    bad = np.zeros(stored.shape, bool) if saturation is None else stored >= float(saturation)
+    for pixels in masks:
+        bad |= pixels[box] != 0
+    return bad
+
+
+def _masked(raw: Image, masks: list[Sliceable], saturation: float | None) -> LazyArray:
+    def read(box: Box) -> Array:
+        stored = raw[box]
+        return np.where(_is_masked(stored, box, masks, saturation), np.nan, stored)
+
+    return in_bands(raw.shape, np.float64, read)
+
+
+def _counts(
+    raw: Image, masks: list[Sliceable], saturation: float | None, flat: Source | None
+) -> Observation:
+    """The flat is the exposure, in any units. Where it is not positive there are no data."""
+    masked, metadata, exposure = _masked(raw, masks, saturation), dict(raw.metadata), None
+    if flat is not None:
+        given = _averaged("--flat", _open("--flat", flat, raw), raw)
+        exposure = in_bands(raw.shape, np.float32, lambda box: _positive(given[box]))
+        metadata.pop("unit", None)
+
+    def read(box: Box) -> Array:
+        values = masked[box]
+        known = np.isfinite(values)
+        if exposure is not None:
+            known &= np.isfinite(exposure[box])
+        values[~known] = np.nan
+        if (wrong := values[known & ((values < 0) | (values != np.rint(values)))]).size:
+            raise InputError(
+                f"Photon counts are whole numbers from 0 up, but the image holds {wrong[0]:g}. "
+                "Give the raw counts, mask such pixels, or use --noise-model camera."
+            )
+        return values
+
+    return Observation(in_bands(raw.shape, np.float32, read), None, metadata, exposure, True)
+
+
+def _positive(values: Array) -> Array:
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
 def _correction(raw: Image, flat: Source | None, dark: Source | None) -> FlatField:
@@ -146,8 +199,7 @@ def _hot_pixels(raw: Image, field: FlatField) -> list[Sliceable]:
 def _scaled_noise(sds: Sliceable, field: FlatField, dtype: np.dtype) -> LazyArray:
     def read(box: Box) -> Array:
         with np.errstate(all="ignore"):
-            values = (sds[box] / field.gain(box)).astype(dtype)
-        return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+            return _positive((sds[box] / field.gain(box)).astype(dtype))
 
     return in_bands(sds.shape, dtype, read)
 

@@ -68,6 +68,14 @@ class Likelihood:
         sd = np.where(known & np.isfinite(sd) & (sd > 0), sd, np.inf)
         return data, np.square(self.noise_sd / sd).astype(np.float32)
 
+    def standardise(self, region: Region, blurred: Array) -> Array:
+        """The residual of a blurred scene: standard normal if it is the truth, or NaN."""
+        data, weights = self.read(region)
+        data -= blurred
+        if weights is not None:
+            data *= np.sqrt(np.where(weights > 0, weights, np.nan))
+        return data / self.noise_sd
+
     def problem(self, prior_precision: float, region: Region | None = None) -> Problem:
         """The whole image, or a region as an image of its own that light enters from outside."""
         region, blur = region or whole(self.data.shape), self.blur

@@ -51,6 +51,8 @@ class Noise:
     name: ClassVar[str]
     #: Whether ``--noise-sd`` or ``--noise-map`` would give the same model.
     is_plain: ClassVar[bool] = False
+    #: Whether it takes the image as photon counts, which only some priors can.
+    is_for_counts: ClassVar[bool] = False
 
     #: The SD, or a typical one, in the image's units. The sampler works in this unit.
     sd: float
@@ -91,6 +93,18 @@ class Noise:
         if (sds := self.likelihood(images).noise_map) is not None:
             return sds
         return LazyArray(images.data.shape, float, lambda box: np.full(box_shape(box), self.sd))
+
+    def sd_given(self, images: Images, expected: Sliceable) -> Sliceable:
+        """The same, once the fit is known. See `expected`."""
+        return self.sd_map(images)
+
+    def expected(self, images: Images, region: Region, blurred: Array) -> Array:
+        """The mean of the data in a region, given the blurred scene there."""
+        return blurred
+
+    def as_scene(self, images: Images) -> Sliceable:
+        """The data in the scene's units, to be shown beside it."""
+        return images.data
 
     def describe(self) -> dict[str, str]:
         """What was fitted, as rows for the report."""

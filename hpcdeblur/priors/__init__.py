@@ -6,15 +6,16 @@ from hpcdeblur.options import ModelOptions
 from hpcdeblur.priors.adaptive import Adaptive
 from hpcdeblur.priors.edge import Edge
 from hpcdeblur.priors.local import Local
+from hpcdeblur.priors.positive import Positive
 from hpcdeblur.priors.smooth import Smooth
 from hpcdeblur.sampling.prior import Prior
 
-PRIORS: Registry[type[Prior]] = Registry("prior", Local, Smooth, Adaptive, Edge)
+PRIORS: Registry[type[Prior]] = Registry("prior", Local, Smooth, Adaptive, Edge, Positive)
 
 
-def choose_prior(options: ModelOptions) -> type[Prior]:
+def choose_prior(options: ModelOptions, is_counts: bool = False) -> type[Prior]:
     """The prior that the options name or imply, if it takes them all."""
-    prior: type[Prior] = Local
+    prior: type[Prior] = Positive if is_counts else Local
     if options.prior is not None:
         prior = PRIORS[options.prior]
     elif options.prior_precision is not None or options.infer_precisions:

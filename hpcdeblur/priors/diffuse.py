@@ -2,8 +2,8 @@
 
 The light is ``knee · softplus(field)²``, for a Gaussian Markov *field*. So the field is the light's
 logarithm where that is faint, and its square root where it is bright. The root of a Poisson count
-has one variance at any brightness. That bounds the field's Fisher information, so one stationary
-filter is a good mass matrix for the whole image.
+has one variance at any brightness. That bounds the field's Fisher information, so a few stationary
+filters make a good mass matrix for the whole image.
 """
 
 import math
@@ -67,11 +67,6 @@ class Diffuse:
         half = slope / information / 2
         return math.sqrt(half + math.sqrt(half**2 + curvature / information))
 
-    def spread(self, information: float) -> float:
-        """Roughly, the field's posterior SD given such data."""
-        roughness = laplacian_response((256, 256))
-        return math.sqrt(np.mean(1 / (information + self.response(roughness))))
-
     def information(self, photons: Photons, field: Array, rate: Array) -> Array:
         """The Fisher information that each pixel has of the field's slow waves."""
         seen = np.maximum(photons.blur.adjoint(photons.exposure / rate), 0)
@@ -111,22 +106,20 @@ class Potential:
 
 
 class InverseMass:
-    """``Σ Gₙ Fₙ Gₙ`` on a window, for filters ``F`` and gains ``G``: roughly the posterior's covariance.
+    """Roughly the posterior's covariance on a window: ``Σ G F G``, for filters F and gains G.
 
     The first filter is the covariance if every pixel had the most information that any has. Each
     of the others adds what a fraction of that would, and its gain is 1 where there is as little.
     All gains fade towards the window's fixed surroundings.
     """
 
-    def __init__(
-        self, prior: Diffuse, blur: Blur, information: Array, window: Region, levels: int = _LEVELS
-    ) -> None:
+    def __init__(self, prior: Diffuse, blur: Blur, information: Array, window: Region) -> None:
         self.window, self._torus = window, fast_shape(extent(window))
         passed = np.abs(transfer(blur.kernels[0], self._torus, np.dtype(np.float64))) ** 2
         stiffness, known = prior.response(laplacian_response(self._torus)), information[window]
         self._terms: list[tuple[Array, Filter, Filter]] = []
         most, covered = float(known.max()), 0.0
-        for n in range(levels):
+        for n in range(_LEVELS):
             level = most / _LEVEL_RATIO**n
             variance, length = 1 / (level * passed + stiffness), prior.length(level)
             gain = _taper(window, blur.shape, _TAPER * length)
@@ -195,7 +188,8 @@ def trajectory(
 
 def descend(potential: Potential, mass: InverseMass, field: Array, steps: int) -> Array:
     """Towards the mode of a whole field, by preconditioned conjugate gradients."""
-    gradient, direction, last, reach = potential.gradient(field), 0.0, None, 1.0
+    gradient, last, reach = potential.gradient(field), None, 1.0
+    direction: Array = np.zeros_like(gradient)
     for _ in range(steps):
         pushed = mass(gradient)
         size = float(np.vdot(gradient, pushed))

@@ -1,5 +1,6 @@
 """The prior for photon counts: smooth diffuse light plus point sources, and never negative."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,14 +13,16 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.photons import PhotonLikelihood
 from hpcdeblur.model.problem import Likelihood
-from hpcdeblur.model.regions import whole
-from hpcdeblur.model.types import Array, Maps, Region, Shape
+from hpcdeblur.model.regions import grow, intersect, whole
+from hpcdeblur.model.types import Array, Maps, Region
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.priors.diffuse import Diffuse
 from hpcdeblur.priors.points import Points
 from hpcdeblur.priors.positive_fit import Tile, find_start, fit_layers
 from hpcdeblur.priors.positive_update import PositiveDraw, Start
 from hpcdeblur.sampling.prior import Prior
+
+logger = logging.getLogger(__name__)
 
 _FIT_PIXELS, _FIT_SIDE = 512**2, 192
 _BURN_IN = 100
@@ -33,10 +36,15 @@ class Positive(Prior):
     """
 
     name = "positive"
-    note = "The posterior is skewed where photons are few, so take intervals from its quantiles."
+    note = (
+        "Where photons are few the posterior is skewed, so take intervals from its quantiles. "
+        "Specks mark places where a faint source may lie."
+    )
     default_samples = 600
     is_gaussian, has_smooth_precision, is_for_counts, lowest = False, False, True, 0.0
-    reach, margin, block_side, bytes_per_pixel = 2, 48, 512, 8
+    reach, margin, block_side = 2, 48, 512
+    # The start, the counts and their index, and the mass matrix.
+    bytes_per_pixel = 100
     draw, solve = PositiveDraw, Start
 
     #: As `Diffuse` has them, but with the knee in the image's units.
@@ -74,6 +82,12 @@ class Positive(Prior):
             points.median * unit,
             _brightest(tiles, regions),
         )
+        logger.info(
+            "The positive prior, since it suits counts: diffuse light that is smooth over %.2g "
+            "pixels, and about %.0f point sources.",
+            diffuse.length(information),
+            points.density * math.prod(counts.counts.shape),
+        )
         return prior, _maps(tiles[0]) if regions == [everything] else {}
 
     def layers(self, unit: float) -> tuple[Diffuse, Points]:
@@ -93,10 +107,20 @@ class Positive(Prior):
     def least_burn_in(self) -> int:
         return _BURN_IN
 
-    @property
-    def probes(self) -> dict[str, Shape]:
-        pixel = self.source_pixel
-        return {"pixel source 1": (pixel[0], pixel[1])} if pixel else {}
+    def apertures(self, blur: Blur) -> dict[str, Region]:
+        if not self.source_pixel:
+            return {}
+        (row, column), reach = self.source_pixel, math.ceil(2 * blur.kernel.width)
+        square = grow((slice(row, row + 1), slice(column, column + 1)), (reach, reach))
+        return {"brightest source": intersect(square, whole(blur.data_shape))}
+
+    def describe(self) -> dict[str, str]:
+        length = self.layers(1.0)[0].length(self.information)
+        return {
+            "Smoothing length of the diffuse light": f"{length:.3g} pixels",
+            "Point sources in a million pixels": f"{1e6 * self.source_density:,.0f}",
+            "Their median flux": f"{self.source_flux:.3g}",
+        }
 
 
 def _maps(tile: Tile) -> dict[str, Array]:

@@ -88,11 +88,11 @@ def find_start(photons: Photons, prior: Diffuse, law: Points, typical: float) ->
 def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
     """The laws of both layers, and the typical Fisher information. The tiles end as starts."""
     rng, first = np.random.default_rng(0), tiles[0].photons
-    pixels = sum(np.count_nonzero(tile.photons.exposure) for tile in tiles)
+    pixels = sum(int(np.count_nonzero(tile.photons.exposure)) for tile in tiles)
     exposure = sum(tile.photons.exposure.sum(dtype=float) for tile in tiles) / pixels
     rate = sum(tile.photons.counts.sum(dtype=float) for tile in tiles) / pixels / exposure
-    background = sum(np.vdot(t.photons.exposure, t.photons.background) for t in tiles)
-    background = float(background) / pixels / exposure
+    background = sum(np.sum(t.photons.exposure * t.photons.background, dtype=float) for t in tiles)
+    background /= pixels * exposure
     # Fainter light than this would not show even at the longest smoothing length.
     area = 8 * LONGEST**2
     faintest = (math.sqrt(background * exposure * area) + 1) / (exposure * area)
@@ -162,7 +162,9 @@ def _fit_law(draws: list[Array], pixels: int, least_median: float) -> Points:
     return Points(min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY), median)
 
 
-def _better_weights(tiles: list[Tile], prior: Diffuse, typical: float) -> tuple[float, float, float]:
+def _better_weights(
+    tiles: list[Tile], prior: Diffuse, typical: float
+) -> tuple[float, float, float]:
     """Each times the energy that its term should have at the mode, over the energy that it has.
 
     The former takes the posterior as stationary around each pixel.

@@ -63,8 +63,8 @@ class _Prepared:
 
 
 class PositiveDraw(BlockUpdate):
-    # The layers and their start, the counts and their index, and the mass matrix.
-    bytes_per_pixel, workspace_bytes = 80, 40
+    # The two layers, and a trajectory's arrays in double precision.
+    bytes_per_pixel, workspace_bytes = 8, 40
     shared = "field", "points"
     psf_sweeps = 10
 
@@ -73,10 +73,10 @@ class PositiveDraw(BlockUpdate):
         photons = cast(PhotonLikelihood, likelihood).photons(tiling.data(index))
         field, points = (np.asarray(maps[name], np.float64) for name in self.shared)
         rate, window = photons.rate(diffuse.light(field) + points), geometry(tiling, index).window
-        # The start is a mode, and the field is stiffer where a draw is brighter.
-        typical = cast("Positive", self.target.prior).information
-        information = diffuse.information(photons, field + diffuse.spread(typical), rate)
-        mass = InverseMass(diffuse, photons.blur, information + typical / 1000, window)
+        # The steps have room for faster modes, and the slow ones gain by a lighter mass.
+        information = diffuse.information(photons, field, rate) / 2
+        information += cast("Positive", self.target.prior).information / 1000
+        mass = InverseMass(diffuse, photons.blur, information, window)
         visits = law.visits(photons, rate, points)
         return replace(patch, prepared=_Prepared(PhotonIndex(photons), mass, visits, maps))
 
@@ -127,7 +127,8 @@ class PositiveDraw(BlockUpdate):
         # Now and then a short step frees a field that the usual one cannot move.
         tried = step / 3 if rng.random() < 0.05 else step
         moved, kinetic, gradients = trajectory(rng, potential, prepared.mass, field, tried)
-        after, moved_blurred = potential.value(moved) if math.isfinite(kinetic) else (math.inf, 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            after, moved_blurred = potential.value(moved)
         error = after - before + kinetic
 
         sweep, burn_in = block.sweeps, self.target.burn_in

@@ -36,6 +36,14 @@ def junction(store: Store) -> tuple[str, Pixel]:
     return "Where blocks meet" if len(tiling.blocks) > 1 else "The centre", (row, column)
 
 
+def main_feature(store: Store, overview: Survey) -> tuple[str, Pixel, Array]:
+    """The prior's first aperture, or else the strongest edge, and a direction across it."""
+    for name, (rows, columns) in store.prior.apertures(store.images.blur).items():
+        middle = (rows.start + rows.stop) // 2, (columns.start + columns.stop) // 2
+        return f"The {name}", middle, np.array([0.0, 1.0])
+    return "The strongest edge", *strongest_edge(store, overview)
+
+
 def strongest_edge(store: Store, overview: Survey) -> tuple[Pixel, Array]:
     """A pixel on the mean's strongest straight edge, and the unit vector across the edge."""
     (row, column), normal = _strongest_edge(overview.images["mean"])

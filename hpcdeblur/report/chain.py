@@ -33,16 +33,22 @@ _LABELS = {
     "noise_sd": "noise SD",
     "prior_precision": "prior precision δ",
 }
+_COUNT_LABELS = {
+    "misfit": "misfit, deviance a pixel",
+    "brightest source": "brightest source's flux",
+}
 
 
 def trace_section(results: Results, traces: dict[str, Array]) -> dict[str, Any]:
     assessment = results.record.get("diagnostics", {})
     is_inferred = results.settings.infer_precisions
     names = ["misfit", *(TRACES if is_inferred else ())]
+    names += results.store.prior.apertures(results.store.images.blur)
     names += [name for name in traces if name.startswith("pixel")]
+    labels = _LABELS | (_COUNT_LABELS if results.store.noise.is_for_counts else {})
     rows = [
         {
-            "label": _LABELS.get(name, name),
+            "label": labels.get(name, name),
             "pixel": results.store.target.probes.get(name),
             "rhat": assessment.get("rhat", {}).get(name),
             "ess": assessment.get("ess", {}).get(name),
@@ -51,7 +57,7 @@ def trace_section(results: Results, traces: dict[str, Array]) -> dict[str, Any]:
     ]
     # One probe pixel of each kind is enough to look at, and others fill the last row.
     ranked = sorted(names, key=lambda name: name[-1] if name.startswith("pixel") else "")
-    drawn = {_LABELS.get(name, name): traces[name] for name in ranked[: 9 if is_inferred else 6]}
+    drawn = {labels.get(name, name): traces[name] for name in ranked[: 9 if is_inferred else 6]}
     figure = charts.figure_address(charts.traces_figure(drawn)) if results.draws > 1 else None
     return {"rows": rows, "figure": figure}
 

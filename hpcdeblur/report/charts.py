@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcdeblur.diagnostics.intervals import Estimate
-from hpcdeblur.diagnostics.residual import BINS, ResidualCheck, ResidualSums
+from hpcdeblur.diagnostics.residual import BINS, ResidualSums
 from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.report.pictures import data_address, fitted_scale, sd_scale
+from hpcdeblur.report.pictures import Scale, data_address, fitted_scale, sd_scale
 
 _BLUE, _ORANGE, _GREY = "#1f63b5", "#d9730d", "#7b8494"
 _WIDTH = 11
@@ -25,7 +25,10 @@ def figure_address(figure: Figure) -> str:
     return data_address(buffer.getvalue(), "png")
 
 
-def line_figure(data: Array, profile: Estimate, edge: Estimate | None = None) -> Figure:
+def line_figure(
+    data: Array, profile: Estimate, edge: Estimate | None = None, scale: Scale | None = None
+) -> Figure:
+    """Given a stretched ``scale``, the values' axis is stretched like it."""
     figure, panels = _panels(1, 2 if edge else 1, 2.9, width_ratios=[2.4, 1] if edge else None)
     panel, distances = panels[0], np.arange(len(data))
     band = f"{100 * profile.level:g}% band"
@@ -35,6 +38,10 @@ def line_figure(data: Array, profile: Estimate, edge: Estimate | None = None) ->
     panel.plot(distances, data, color="0.25", linewidth=0.8, label="input")
     panel.plot(distances, profile.mean, color=_BLUE, linewidth=1.3, label="mean")
     panel.set(xlabel="distance along the line (pixels)", xlim=(0, distances[-1]))
+    if scale and scale.stretch:
+        step = scale.high / scale.stretch
+        panel.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(step)))
+        panel.set_ylim(bottom=0)
     if edge:
         panel.axvspan(edge.lower, edge.upper, color=_ORANGE, alpha=0.3, linewidth=0, label="edge")
         _histogram(panels[1], edge.draws, edge.lower, edge.upper)
@@ -43,14 +50,14 @@ def line_figure(data: Array, profile: Estimate, edge: Estimate | None = None) ->
     return figure
 
 
-def residual_figure(sums: ResidualSums, check: ResidualCheck) -> Figure:
+def residual_figure(sums: ResidualSums, expected_size: float, what: str = "pixels") -> Figure:
     figure, [panel] = _panels(1, 1, 3.3, width=_WIDTH / 2)
-    step, sd = BINS[1] - BINS[0], max(check.expected_size, 1e-3)
+    step, sd = BINS[1] - BINS[0], max(expected_size, 1e-3)
     panel.stairs(sums.histogram, BINS, fill=True, color=_BLUE, alpha=0.45, label="residual")
     values = np.linspace(BINS[0], BINS[-1], 801)
     normal = sums.count * step * np.exp(-((values / sd) ** 2) / 2) / (sd * math.sqrt(2 * math.pi))
     panel.plot(values, normal, color=_ORANGE, label="expected")
-    panel.set(xlabel="residual, in noise SDs", ylabel="pixels", xlim=(BINS[0], BINS[-1]))
+    panel.set(xlabel="residual, in noise SDs", ylabel=what, xlim=(BINS[0], BINS[-1]))
     panel.set(ylim=(0.5, 4 * max(sums.histogram.max(), 1)), yscale="log")
     panel.legend(frameon=False, loc="upper right")
     return figure
@@ -113,9 +120,10 @@ def draw_summary(
     sd: Array,
     region: Region | None = None,
     unit: str | None = None,
+    is_counts: bool = False,
 ) -> None:
     """Given the ``region`` that the images cover, the axes count its rows and columns."""
-    scene = fitted_scale([data, mean])
+    scene = fitted_scale([data, mean], is_counts)
     views = {
         "Blurred, noisy input": (data, scene),
         "Posterior mean": (mean, scene),

@@ -61,7 +61,8 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
     if name == "noise_map":
         if pending_tiles(store, "noise"):
             raise StoreError(f"{store.root} has not fitted its noise yet. Wait, or resume it.")
-        sds = store.noise.sd_map(store.images)
+        fit = LazyArray(shape, np.float64, lambda box: expected_data(results, (box[0], box[1])))
+        sds = store.noise.sd_given(store.images, fit)
         return Field(
             shape, store.array("samples").dtype, lambda box: sds[box] * noise_scale(results)
         )
@@ -74,22 +75,24 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
 
 
 def residual(results: Results, region: Region) -> Array:
-    """The data less the blurred mean, which is NaN where there are no data."""
+    """The data less what the mean expects, which is NaN where there are no data."""
+    return results.store.images.data[region] - expected_data(results, region)
+
+
+def expected_data(results: Results, region: Region) -> Array:
     blur, wide = results.store.images.blur, results.store.likelihood.blur
     # Whitening widens the PSF, and the scene with it.
     margins = np.subtract(wide.kernel.shape, blur.kernel.shape)[:, None] // 2
     padded = blur.map(lambda psf: np.pad(psf, margins))
-    return results.store.images.data[region] - _blurred_mean(results, region, padded)
+    blurred = _blurred_mean(results, region, padded)
+    return results.store.noise.expected(results.store.images, region, blurred)
 
 
 def standard_residual(results: Results, region: Region) -> Array:
     """The same as the sampler sees it: whitened, and in SDs of the noise."""
     likelihood = results.store.likelihood
-    data, weights = likelihood.read(region)
-    data -= _blurred_mean(results, region, likelihood.blur)
-    if weights is not None:
-        data *= np.sqrt(np.where(weights > 0, weights, np.nan))
-    return data / (likelihood.noise_sd * noise_scale(results))
+    blurred = _blurred_mean(results, region, likelihood.blur)
+    return likelihood.standardise(region, blurred) / noise_scale(results)
 
 
 def noise_scale(results: Results) -> float:
@@ -152,7 +155,8 @@ def _bound(results: Results, probability: float, level: float) -> Reader:
             draws_for_quantiles(level),
             results.kept,
         )
-    return lambda region: results.mean(region) + special.ndtri(probability) * results.sd(region)
+    reach, lowest = special.ndtri(probability), results.store.prior.lowest
+    return lambda region: np.maximum(results.mean(region) + reach * results.sd(region), lowest)
 
 
 def _over_draws(results: Results, statistic: Callable[[Array], Array], region: Region) -> Array:

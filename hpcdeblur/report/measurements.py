@@ -17,7 +17,8 @@ def average(results: Results, place: Area | Line, level: float) -> Estimate:
     """A region's mean, or a line-out."""
     draws = _in_each_draw(results, place)
     is_gaussian = results.store.target.is_gaussian
-    return estimate(draws, level, place.average(results.mean) if is_gaussian else None)
+    mean = place.average(results.mean) if is_gaussian else None
+    return estimate(draws, level, mean, results.store.prior.lowest)
 
 
 def edge_position(profiles: Array, level: float) -> tuple[Estimate, str | None]:

@@ -12,6 +12,7 @@ from hpcdeblur.diagnostics.intervals import Estimate
 from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import auto_roi, chain, charts, measurements
+from hpcdeblur.report.counts import counts_section
 from hpcdeblur.report.noise import noise_section
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
 from hpcdeblur.report.psf import psf_section
@@ -49,7 +50,7 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
     settings, status = store.settings, read_status(store.root)
     results, traces = from_newest(store, lambda found: (found, found.traces if found.draws else {}))
     overview = survey(store, available(results))
-    scales = _scales(overview.images)
+    scales = _scales(store, overview.images)
     assessment = results.record.get("diagnostics", {})
     warnings = [status["error"] or _STATES.get(status["state"]), *assessment.get("warnings", ())]
     if not results.draws:
@@ -61,7 +62,7 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "unit": store.manifest["image"].get("unit"),
         "settings": settings,
         "prior_note": store.prior.note,
-        "has_noise_map": store.likelihood.noise_map is not None,
+        "has_noise_map": store.likelihood.noise_map is not None or store.noise.is_for_counts,
         "noise_reason": settings.noise_record.get("reason"),
         "noise_rows": store.noise.describe(),
         "psf": psf_section(store.images.blur, store.psf_error),
@@ -75,12 +76,15 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "scales": scales,
         "images": {n: image_address(values, scales[n]) for n, values in overview.images.items()},
         "fewest_for_iact": chain.FEWEST_FOR_IACT,
-        **dict.fromkeys(("residual", "noise", "movie", "traces", "precisions", "iact")),
+        **dict.fromkeys(("residual", "counts", "noise", "movie", "traces", "precisions", "iact")),
         **{name: [] for name in ("crops", "lines", "regions")},
     }
     if "mean" in overview.images:
         content |= _scene_sections(results, overview, scales, requests)
-    if overview.residual.count:
+    if store.noise.is_for_counts and results.draws:
+        content["counts"] = counts_section(store, float(traces["misfit"].mean()), _RESIDUAL_SCALE)
+        warnings += content["counts"]["check"].warnings
+    elif overview.residual.count:
         content["residual"] = _residual_section(results, overview, traces)
         check = content["residual"]["check"]
         content["noise"] = noise_section(overview.noise, overview.outliers, check.expected_size)
@@ -94,8 +98,9 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
     return content | {"warnings": list(filter(None, warnings))}
 
 
-def _scales(images: dict[str, Array]) -> dict[str, Scale]:
-    scene = fitted_scale(images[name] for name in ("input", "mean") if name in images)
+def _scales(store: Store, images: dict[str, Array]) -> dict[str, Scale]:
+    shown = [images[name] for name in ("input", "mean") if name in images]
+    scene = fitted_scale(shown, store.noise.is_for_counts)
     scales = {"input": scene, "mean": scene, "residual": _RESIDUAL_SCALE}
     if "sd" in images:
         scales["sd"] = sd_scale(images["sd"])
@@ -106,28 +111,37 @@ def _scene_sections(
     results: Results, overview: Survey, scales: dict[str, Scale], requests: Requests
 ) -> dict[str, Any]:
     store, level = results.store, requests.level
-    pixel, normal = auto_roi.strongest_edge(store, overview)
+    title, pixel, normal = auto_roi.main_feature(store, overview)
+    apertures = store.prior.apertures(store.images.blur)
+    regions = requests.regions or [
+        (
+            f"The {name}, {r.start}:{r.stop},{c.start}:{c.stop}",
+            Area((r, c), store.target.tiling.size),
+        )
+        for name, (r, c) in apertures.items()
+    ]
     lines, edges = requests.lines, requests.edges
     has_draws = results.kept >= measurements.FEWEST_KEPT
     if not (lines or edges):
         lines = auto_roi.lines_through(store, pixel, normal)
-        edges = auto_roi.line_across(store, pixel, normal) if has_draws else []
+        edges = auto_roi.line_across(store, pixel, normal) if has_draws and not apertures else []
+    axis = scales["mean"] if store.noise.is_for_counts else None
     sections: dict[str, Any] = {
-        "crops": _crops(store, overview, scales, pixel),
-        "lines": [_line(results, line, level, False) for line in lines]
-        + [_line(results, line, level, True) for line in edges],
+        "crops": _crops(store, overview, scales, (title, pixel)),
+        "lines": [_line(results, line, level, False, axis) for line in lines]
+        + [_line(results, line, level, True, axis) for line in edges],
         "regions": [
             (name, area.pixels, _average(store, area, level) if has_draws else None)
-            for name, area in requests.regions
+            for name, area in regions
         ],
     }
     return sections | ({"movie": _movie(results, pixel)} if has_draws else {})
 
 
 def _crops(
-    store: Store, overview: Survey, scales: dict[str, Scale], edge: auto_roi.Pixel
+    store: Store, overview: Survey, scales: dict[str, Scale], feature: tuple[str, auto_roi.Pixel]
 ) -> list[dict[str, Any]]:
-    places = [("The strongest edge", edge), auto_roi.junction(store)]
+    places = [feature, auto_roi.junction(store)]
     if overview.residual.count:
         places.append(("The largest residual", overview.residual.largest_at))
     crops: list[dict[str, Any]] = []
@@ -136,7 +150,7 @@ def _crops(
         region = auto_roi.around(centre, side, store.settings.shape)
         if all(crop["region"] != region for crop in crops):
             images = read_images(store, list(overview.images), region)
-            own = scales | dict.fromkeys(("input", "mean"), _scales(images)["mean"])
+            own = scales | dict.fromkeys(("input", "mean"), _scales(store, images)["mean"])
             views = {name: image_address(values, own[name]) for name, values in images.items()}
             crops.append({"title": title, "region": region, "images": views, "scales": own})
     return crops
@@ -146,7 +160,9 @@ def _average(store: Store, place: Area | Line, level: float) -> Estimate:
     return from_newest(store, lambda results: measurements.average(results, place, level))
 
 
-def _line(results: Results, line: Line, level: float, is_edge: bool) -> dict[str, Any]:
+def _line(
+    results: Results, line: Line, level: float, is_edge: bool, axis: Scale | None
+) -> dict[str, Any]:
     def along(name: str) -> Array:
         return line.average(lambda region: read_images(results.store, [name], region)[name])
 
@@ -158,8 +174,9 @@ def _line(results: Results, line: Line, level: float, is_edge: bool) -> dict[str
     else:
         mean, sd = along("mean"), along("sd") if results.draws else np.nan
         reach = special.ndtri((1 + level) / 2) * sd
-        profile = Estimate(mean, sd, mean - reach, mean + reach, level, np.empty(0))
-    figure = charts.figure_address(charts.line_figure(along("input"), profile, edge))
+        lower = np.maximum(mean - reach, results.store.prior.lowest)
+        profile = Estimate(mean, sd, lower, mean + reach, level, np.empty(0))
+    figure = charts.figure_address(charts.line_figure(along("input"), profile, edge, axis))
     return {"line": line, "edge": edge, "doubt": doubt, "figure": figure}
 
 
@@ -171,7 +188,7 @@ def _movie(results: Results, centre: auto_roi.Pixel) -> dict[str, Any]:
     )
     picked = np.linspace(0, results.kept - 1, min(results.kept, _MOVIE_FRAMES)).astype(int)
     frames = np.stack([samples[draw, *region] for draw in picked.tolist()])
-    scale = fitted_scale([frames])
+    scale = fitted_scale([frames], store.noise.is_for_counts)
     stills = read_images(store, ["input", "mean"], region)
     return {
         "region": region,
@@ -197,5 +214,5 @@ def _residual_section(
     check = check_residual(
         overview.residual, results.store.target.tiling.blur.kernel, ratio, misfit
     )
-    figure = charts.residual_figure(overview.residual, check)
+    figure = charts.residual_figure(overview.residual, check.expected_size)
     return {"check": check, "sums": overview.residual, "figure": charts.figure_address(figure)}

@@ -71,11 +71,19 @@ class Scale:
         return [number(self.low + share * span, span / 2) for share in (0, middle, 1)]
 
 
-def fitted_scale(images: Iterable[Array]) -> Scale:
-    """One grey scale for several images, which clips a thousandth of the values at either end."""
+def fitted_scale(images: Iterable[Array], is_counts: bool = False) -> Scale:
+    """One grey scale for several images, which clips a thousandth of the values at either end.
+
+    For counts it suits the last image, and is logarithmic from its faint light to its sources.
+    """
+    images = list(images)[-1:] if is_counts else images
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     if not values.size:
         return Scale(0, 1)
+    if is_counts and (lit := values[values > 0]).size:
+        faint, middle, high = np.percentile(lit, [20, 50, 99.98]).tolist()
+        high = float(np.clip(high, 4 * middle, 300 * middle))
+        return Scale(0, high, stretch=high / max(faint, middle / 3))
     low, middle, high = np.percentile(values, [0.1, 50, 99.9]).tolist()
     # A few bright sources on a dark sky would leave the rest of the picture black.
     is_sparse = (

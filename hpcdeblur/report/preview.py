@@ -64,7 +64,9 @@ def figure(store: Store, region: Region) -> Figure:
 
     data, mean, sd = _binned(store, list(_TITLES), region, _PLOT_SIDE).values()
     made = pyplot.figure(figsize=(11, 4.5), layout="constrained", FigureClass=_ShownOnce)
-    draw_summary(made, data, mean, sd, region, store.manifest["image"].get("unit"))
+    draw_summary(
+        made, data, mean, sd, region, store.manifest["image"].get("unit"), store.noise.is_for_counts
+    )
     return made
 
 
@@ -106,7 +108,9 @@ def _middle(shape: list[int]) -> Region:
 def _thumbnails(store: Store, region: Region) -> list[dict[str, str]]:
     names = [name for name in from_newest(store, available) if name in _TITLES]
     images = _binned(store, names, region, _THUMBNAIL_SIDE)
-    scene = fitted_scale(values for name, values in images.items() if name != "sd")
+    scene = fitted_scale(
+        (values for name, values in images.items() if name != "sd"), store.noise.is_for_counts
+    )
     thumbnails = []
     for name, values in images.items():
         scale = sd_scale(values) if name == "sd" else scene

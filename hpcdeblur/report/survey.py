@@ -57,7 +57,7 @@ def survey(store: Store, names: list[str]) -> Survey:
             add_to_bins(total, values, part, factor)
         if "residual" in images and not is_empty(inner := intersect(part, judged)):
             sums.add(images["residual"][within(inner, part)], (inner[0].start, inner[1].start))
-        if "residual" in images:
+        if "residual" in images and not store.noise.is_for_counts:
             level, sd = from_newest(store, partial(_read_noise, part))
             noise.add(level, sd, images["residual"])
             add_to_bins(outliers, np.isinf(sd), part, factor)
@@ -71,7 +71,7 @@ def survey(store: Store, names: list[str]) -> Survey:
 
 def _read(name: str, region: Region, results: Results) -> Array:
     if name == "input":
-        return results.store.array("input")[region]
+        return results.store.noise.as_scene(results.store.images)[region]
     return (
         standard_residual(results, region) if name == "residual" else getattr(results, name)(region)
     )
@@ -93,6 +93,7 @@ def _judged(store: Store) -> Region:
 
 
 def add_to_bins(total: Array, values: Array, region: Region, factor: int) -> None:
+    """Add to each bin's sum, ``total[0]``, and to its count of finite values, ``total[1]``."""
     """``total`` holds the sum and the count of the known values in each square."""
     known = np.isfinite(values)
     sums = np.stack([np.where(known, values, 0), known], dtype=np.float64)

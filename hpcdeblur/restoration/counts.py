@@ -14,6 +14,7 @@ from hpcdeblur.calibration import gcv
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.boundary import EXTENDED, Boundary
 from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.photons import check_background
 from hpcdeblur.model.regions import surround, whole
 from hpcdeblur.model.types import Array, Region, Shape
 from hpcdeblur.solvers.cg import conjugate_gradients, inner
@@ -103,8 +104,7 @@ def make_counts(
     data: Array, operator: LinearMap, background: float | Array = 0.0, boundary: Boundary = EXTENDED
 ) -> Counts:
     """Check the counts and divide them by their mean. NaN marks a pixel without data."""
-    if not (np.isfinite(background).all() and np.min(background) >= 0):
-        raise InputError("The background must be finite and not negative. Give it in counts.")
+    check_background(background)
     known = np.isfinite(data)
     values = np.where(known, data, 0)
     if negative := np.count_nonzero(values < 0):

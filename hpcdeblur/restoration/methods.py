@@ -69,6 +69,8 @@ METHODS: Registry[Method] = Registry(
 
 def choose_method(name: str | None, **values: Any) -> Method:
     """The method named. Else ``local``, unless any of these values is given that tunes ``tv``."""
+    if name is None and values.get("noise_model") == "poisson":
+        name = "poisson"
     if name is None:
         tuning = "rule", "iterations", "strength", "prior_precision"
         name = "local" if all(values.get(option) is None for option in tuning) else "tv"

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdeblur.model.regions import extent
+from hpcdeblur.model.regions import extent, intersect, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.moments import Moments, moment_types
 from hpcdeblur.sampling.state import BlockStats, ChainState
@@ -65,13 +65,16 @@ class Block:
         return geometry(self.target.tiling, self.index)
 
     @cached_property
-    def probes(self) -> dict[str, Index]:
-        """The probe pixels that lie in this block, counted from its first pixel."""
-        rows, columns = self.target.tiling.pixels(self.index)
+    def probes(self) -> dict[str, Region]:
+        """The traced regions whose middle lies in this block, counted from its first pixel."""
+        own = self.target.tiling.pixels(self.index)
         return {
-            name: (i - rows.start, j - columns.start)
-            for name, (i, j) in self.target.probes.items()
-            if rows.start <= i < rows.stop and columns.start <= j < columns.stop
+            name: within(intersect(region, own), own)
+            for name, region in self.target.traced.items()
+            if all(
+                part.start <= (span.start + span.stop) // 2 < part.stop
+                for part, span in zip(own, region, strict=True)
+            )
         }
 
     def receive(self, halo: Halo) -> None:
@@ -180,8 +183,8 @@ def _record(block: Block, sweep: int, scene: Array) -> tuple[Array, Array] | Non
         return None
     target, draw = block.target, scene[block.geometry.visible].copy()
     block.probe_rows[sweep] = {
-        name: float(block.patch.reference[pixel]) + target.noise_sd * float(draw[pixel])
-        for name, pixel in block.probes.items()
+        name: float(np.sum(block.patch.reference[part] + target.noise_sd * draw[part].astype("f8")))
+        for name, part in block.probes.items()
     }
     if sweep < target.burn_in:
         return None

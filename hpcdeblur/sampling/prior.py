@@ -100,3 +100,11 @@ class Prior:
     def probes(self) -> dict[str, Shape]:
         """Pixels to trace beside the usual ones. Their names start with "pixel"."""
         return {}
+
+    def apertures(self, blur: Blur) -> dict[str, Region]:
+        """Regions of the image whose sum is traced, as far as one block holds them."""
+        return {}
+
+    def describe(self) -> dict[str, str]:
+        """What was fitted, as rows for the report."""
+        return {}

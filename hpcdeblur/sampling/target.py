@@ -17,7 +17,7 @@ from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.psf_error import PsfError
 from hpcdeblur.model.regions import within
-from hpcdeblur.model.types import Array, Maps, Sliceable
+from hpcdeblur.model.types import Array, Maps, Region, Sliceable
 from hpcdeblur.sampling.precisions import Dimensions
 from hpcdeblur.sampling.streams import stream
 from hpcdeblur.sampling.tiling import Index, Tiling
@@ -118,6 +118,12 @@ class Target:
             seams = (row, inside[1]), (inside[0], column), (row, column)
             probes |= {f"pixel seam {n}": pixel for n, pixel in enumerate(seams, 1)}
         return probes | self.prior.probes
+
+    @cached_property
+    def traced(self) -> dict[str, Region]:
+        """The probe pixels and the prior's apertures. The sum over each is traced."""
+        pixels = {n: (slice(i, i + 1), slice(j, j + 1)) for n, (i, j) in self.probes.items()}
+        return pixels | self.prior.apertures(self.tiling.blur)
 
 
 @dataclass(frozen=True, eq=False)
