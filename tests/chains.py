@@ -38,7 +38,7 @@ def make_target(
     blur = Blur.of(psf, data.shape, BOUNDARIES[boundary])
     observed = int(np.isfinite(data).sum())
     options = {"noise_sd": NOISE_SD, "has_data_weights": observed < data.size, **options}
-    tiling = plan_tiling(blur, block_size, overlap, prior.reach)
+    tiling = plan_tiling(blur, block_size, overlap, prior.reach_under(blur))
     return Target(tiling, prior=prior, observed=observed, **options)
 
 

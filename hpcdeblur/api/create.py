@@ -57,7 +57,9 @@ def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Pla
     noise = choose_noise(options.model, observation.is_counts)
     blur = read_blur(psf, observation, options.input, options.model.boundary)
     blur, error = read_psf_error(options, blur, observation)
-    tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach, prior.block_side)
+    tiling = plan_tiling(
+        blur, chain.block_size, chain.overlap, prior.reach_under(blur), prior.block_side
+    )
     if not blur.boundary.is_open and chain.block_size is not None:
         logger.info("The %s boundary samples the image as one block.", blur.boundary.name)
     samples = int(chain.samples or (2000 if chain.until_rhat else prior.default_samples))
@@ -124,7 +126,9 @@ def _check_units(noise_sd: float, prior_precision: float) -> None:
 def _settings(plan: Plan, noise: Noise, prior: Prior, blur: Blur, observed: int) -> Settings:
     """``blur`` is the likelihood's, whose PSF may be wider than the user's."""
     model, chain = plan.options.model, plan.options.chain
-    tiling = plan_tiling(blur, chain.block_size, chain.overlap, prior.reach, prior.block_side)
+    tiling = plan_tiling(
+        blur, chain.block_size, chain.overlap, prior.reach_under(blur), prior.block_side
+    )
     ratio = prior.stiffness * noise.sd**2
     needed = overlap_for_draws(blur.kernels[-1], ratio) if len(tiling.blocks) > 1 else (0, 0)
     if chain.overlap is None:

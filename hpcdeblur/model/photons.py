@@ -43,6 +43,11 @@ class Photons:
         """The counts that a unit of light in each pixel of the scene is expected to give."""
         return np.maximum(self.blur.adjoint(self.exposure.astype(np.float64)), 0)
 
+    @cached_property
+    def lit(self) -> Array:
+        """The flat indices of the pixels that hold photons."""
+        return np.flatnonzero(self.counts).astype(np.int32)
+
     def rate(self, scene: Array) -> Array:
         return np.maximum(self.blur.forward(scene), 0) + self.background
 

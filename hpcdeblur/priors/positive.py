@@ -1,4 +1,4 @@
-"""The prior for photon counts: smooth diffuse light plus point sources, and never negative."""
+"""The prior for photon counts: smooth diffuse light plus compact sources, and never negative."""
 
 import logging
 import math
@@ -17,9 +17,9 @@ from hpcdeblur.model.regions import grow, intersect, whole
 from hpcdeblur.model.types import Array, Maps, Region
 from hpcdeblur.options import ModelOptions
 from hpcdeblur.priors.diffuse import Diffuse
-from hpcdeblur.priors.points import Points
 from hpcdeblur.priors.positive_fit import Tile, find_start, fit_layers
 from hpcdeblur.priors.positive_update import PositiveDraw, Start
+from hpcdeblur.priors.sources import Sources, largest_size, source_reach
 from hpcdeblur.sampling.prior import Prior
 
 logger = logging.getLogger(__name__)
@@ -42,9 +42,9 @@ class Positive(Prior):
     )
     default_samples = 600
     is_gaussian, has_smooth_precision, is_for_counts, lowest = False, False, True, 0.0
-    reach, margin, block_side = 2, 48, 512
+    margin, block_side = 48, 512
     # The start, the counts and their index, and the mass matrix.
-    bytes_per_pixel = 100
+    bytes_per_pixel = 110
     draw, solve = PositiveDraw, Start
 
     #: As `Diffuse` has them, but with the knee in the image's units.
@@ -53,9 +53,11 @@ class Positive(Prior):
     field_weights: Sequence[float] = (1.0, 1.0, 1.0)
     #: The field's Fisher information at a typical pixel.
     information: float = 1.0
-    #: As `Points` has them, likewise.
+    #: As `Sources` has them, likewise.
     source_density: float = 0.001
     source_flux: float = 1.0
+    point_share: float = 0.5
+    largest_size: int = 0
     #: The pixel of the brightest source that the fit met, if any.
     source_pixel: Sequence[int] = ()
 
@@ -71,37 +73,50 @@ class Positive(Prior):
             if not (regions := [tile.region for tile in found]):
                 raise InputError("The image holds too few photons to fit a prior. Crop or bin it.")
         tiles = [Tile(counts.photons(region)) for region in regions]
-        diffuse, points, information = fit_layers(tiles)
+        diffuse, sources, information = fit_layers(tiles, largest_size(counts.blur.data_shape))
         prior = cls(
             (diffuse.length(information) / unit) ** 2,
             diffuse.knee * unit,
             diffuse.level,
             list(diffuse.weights),
             information,
-            points.density,
-            points.median * unit,
+            sources.density,
+            sources.median * unit,
+            sources.point_share,
+            sources.largest,
             _brightest(tiles, regions),
         )
         logger.info(
             "The positive prior, since it suits counts: diffuse light that is smooth over %.2g "
-            "pixels, and about %.0f point sources.",
+            "pixels, and about %.0f sources.",
             diffuse.length(information),
-            points.density * math.prod(counts.counts.shape),
+            sources.density * math.prod(counts.counts.shape),
         )
         return prior, _maps(tiles[0]) if regions == [everything] else {}
 
-    def layers(self, unit: float) -> tuple[Diffuse, Points]:
+    @classmethod
+    def reach_under(cls, blur: Blur) -> int:
+        # Two sources are coupled if one datum sees them both.
+        return max(blur.kernel.reach) + 2 * source_reach(largest_size(blur.data_shape))
+
+    @property
+    def stiffness(self) -> float:
+        # Each window fades out across its overlap, and half the usual width is enough for that.
+        return self.precision / 4
+
+    def laws(self, unit: float) -> tuple[Diffuse, Sources]:
         """For a scene that is measured in this unit."""
         own, slope, curvature = map(float, self.field_weights)
         diffuse = Diffuse(self.knee / unit, self.field_level, (own, slope, curvature))
-        return diffuse, Points(self.source_density, self.source_flux / unit)
+        median = self.source_flux / unit
+        return diffuse, Sources(self.source_density, median, self.point_share, self.largest_size)
 
     def map_shapes(self, blur: Blur) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(PositiveDraw.shared, blur.shape)
 
     def fit_region(self, likelihood: Likelihood, region: Region) -> dict[str, Array]:
         photons = cast(PhotonLikelihood, likelihood).photons(region)
-        return _maps(find_start(photons, *self.layers(likelihood.noise_sd), self.information))
+        return _maps(find_start(photons, *self.laws(likelihood.noise_sd), self.information))
 
     @property
     def least_burn_in(self) -> int:
@@ -115,20 +130,28 @@ class Positive(Prior):
         return {"brightest source": intersect(square, whole(blur.data_shape))}
 
     def describe(self) -> dict[str, str]:
-        length = self.layers(1.0)[0].length(self.information)
+        length = self.laws(1.0)[0].length(self.information)
         return {
             "Smoothing length of the diffuse light": f"{length:.3g} pixels",
-            "Point sources in a million pixels": f"{1e6 * self.source_density:,.0f}",
-            "Their median flux": f"{self.source_flux:.3g}",
+            "Sources in a million pixels": f"{1e6 * self.source_density:,.0f}",
+            "Their share that are points": f"{self.point_share:.0%}"
+            if self.largest_size
+            else "all",
+            "The points' median flux": f"{self.source_flux:.3g}",
         }
 
 
 def _maps(tile: Tile) -> dict[str, Array]:
-    return {"field": tile.field.astype(np.float32), "points": tile.points.astype(np.float32)}
+    return {"field": tile.field.astype(np.float32), **tile.layers}
 
 
 def _brightest(tiles: list[Tile], regions: list[Region]) -> list[int]:
-    seen = [(t.points * t.photons.sensitivity)[t.photons.blur.frame] for t in tiles]
+    seen = [
+        (t.layers["flux"] / (1 + t.layers["size"]) ** 2 * t.photons.sensitivity)[
+            t.photons.blur.frame
+        ]
+        for t in tiles
+    ]
     counts, (rows, columns) = max(zip(seen, regions, strict=True), key=lambda pair: pair[0].max())
     row, column = divmod(int(counts.argmax()), counts.shape[1])
     return [rows.start + row, columns.start + column] if counts.any() else []

@@ -17,13 +17,13 @@ from hpcdeblur.model.regions import whole
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
 from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, descend
-from hpcdeblur.priors.points import PhotonIndex, Points, find_excess
+from hpcdeblur.priors.sources import LAYERS, Sources, find_excess, to_table
 
 #: In pixels. A longer smoothing length would need blocks to overlap by more than it is worth.
 LONGEST = 20.0
 #: Rounds that look for plain sources, and all the rounds of a start and of a fit.
 _SEARCH_ROUNDS, _START_ROUNDS, _FIT_ROUNDS = 5, 12, 40
-_DESCENT_STEPS = 6
+_DESCENT_STEPS, _SEARCH_PASSES = 6, 20
 #: The gain in log-likelihood that makes a source plain: that of 5 SDs.
 _PLAIN = 12.5
 #: The bounds on the field's weights, over the typical Fisher information.
@@ -36,8 +36,8 @@ class Tile:
     """A part of the image, as a problem of its own, with a first guess at its two layers."""
 
     def __init__(self, photons: Photons) -> None:
-        self.photons, self.index = photons, PhotonIndex(photons)
-        self.points = np.zeros(photons.blur.shape)
+        self.photons = photons
+        self.layers = {name: np.zeros(photons.blur.shape, np.float32) for name in LAYERS}
         self.field = np.zeros(photons.blur.shape)
         self.rate = photons.background.astype(np.float64)
         self.information = np.zeros(photons.blur.shape)
@@ -54,22 +54,33 @@ class Tile:
         self.rate = photons.rate(prior.light(self.field))
 
     def advance(
-        self, rng: np.random.Generator, prior: Diffuse, law: Points, typical: float, search: bool
+        self, rng: np.random.Generator, prior: Diffuse, law: Sources, typical: float, search: bool
     ) -> None:
-        photons, window = self.photons, whole(self.points.shape)
+        photons, layers, view = self.photons, self.layers, law.view(self.photons)
+        window = whole(self.field.shape)
         self.information = prior.information(photons, self.field, self.rate)
         mass = InverseMass(prior, photons.blur, self.information + typical / 100, window)
-        other = self.index.with_points(photons.background, self.points)
+        other = law.with_sources(photons, view, photons.background, layers)
         self.field = descend(Potential(prior, photons, other), mass, self.field, _DESCENT_STEPS)
         light = prior.light(self.field)
+        self.rate = photons.rate(light + law.light(layers))
+        effort = law.effort(photons, self.rate, layers)
         if search:
-            flux, evidence = find_excess(photons, photons.rate(light + self.points))
+            flux, evidence = find_excess(photons, self.rate)
             side = 2 * math.ceil(2 * photons.blur.kernel.width) + 1
             is_peak = (evidence > _PLAIN) & (evidence == ndimage.maximum_filter(evidence, side))
-            self.points[is_peak] += flux[is_peak]
-        visits = law.visits(photons, photons.rate(light + self.points), self.points)
-        law.draw(rng, self.index, photons.rate(light), self.points, window, visits)
-        self.rate = photons.rate(light + self.points)
+            layers["flux"][is_peak] += flux[is_peak]
+            # Births would crowd around a source that has yet to find its flux, place and size.
+            effort = effort._replace(
+                visits=np.full_like(effort.visits, 1e-9), passes=_SEARCH_PASSES
+            )
+        rate = law.with_sources(photons, view, photons.rate(light), layers)
+        law.draw(rng, photons, view, rate, layers, window, effort)
+
+    def seen_sources(self) -> Array:
+        """The table of those that lie on pixels with data."""
+        frame, has_data = self.photons.blur.frame, self.photons.exposure > 0
+        return to_table({name: values[frame] * has_data for name, values in self.layers.items()})
 
     def mean(self, image: Array) -> tuple[float, float]:
         """Its sum over the scene weighted by the sensitivity, and the sum of those weights."""
@@ -77,7 +88,7 @@ class Tile:
         return float(np.vdot(seen, image)), float(seen.sum())
 
 
-def find_start(photons: Photons, prior: Diffuse, law: Points, typical: float) -> Tile:
+def find_start(photons: Photons, prior: Diffuse, law: Sources, typical: float) -> Tile:
     rng, tile = np.random.default_rng(0), Tile(photons)
     tile.begin(prior, prior.length(typical))
     for n in range(_START_ROUNDS):
@@ -85,7 +96,7 @@ def find_start(photons: Photons, prior: Diffuse, law: Points, typical: float) ->
     return tile
 
 
-def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
+def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float]:
     """The laws of both layers, and the typical Fisher information. The tiles end as starts."""
     rng, first = np.random.default_rng(0), tiles[0].photons
     pixels = sum(int(np.count_nonzero(tile.photons.exposure)) for tile in tiles)
@@ -98,7 +109,7 @@ def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
     faintest = (math.sqrt(background * exposure * area) + 1) / (exposure * area)
     area = 1 / np.square(first.blur.kernel.values).sum()
 
-    def guess(light: float) -> tuple[Diffuse, Points, float]:
+    def guess(light: float) -> tuple[Diffuse, Sources, float]:
         prior = Diffuse(light := max(light, faintest), math.log(math.e - 1), (0, 0, 0))
         slope = float(prior.light_and_slope(np.array(prior.level))[1])
         typical = slope**2 * exposure / (light + background)
@@ -106,7 +117,7 @@ def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
         weights = 1e-3 * typical, 0.1 * length**2 * typical, length**4 * typical
         # Sources fainter than twice their noise belong to the diffuse light.
         median = 2 * (math.sqrt((light + background) * exposure * area) + 1) / exposure
-        return replace(prior, weights=weights), Points(0.01 / area, median), typical
+        return replace(prior, weights=weights), Sources(0.01 / area, median, 0.5, largest), typical
 
     prior, law, typical = guess(rate - background)
     for tile in tiles:
@@ -120,16 +131,16 @@ def fit_layers(tiles: list[Tile]) -> tuple[Diffuse, Points, float]:
         for tile, light in zip(tiles, lights, strict=True):
             tile.field = prior.field(light)
 
-    least_median, draws = law.median, []
+    first_law, draws = law, []
     for n in range(_SEARCH_ROUNDS, _FIT_ROUNDS):
         for tile in tiles:
             tile.advance(rng, prior, law, typical, search=False)
         level = _mean(tiles, [tile.field for tile in tiles])
         prior = replace(prior, level=max(level, float(prior.field(np.array(faintest / 4)))))
         prior = replace(prior, weights=_better_weights(tiles, prior, typical))
-        draws.append(np.hstack([t.points[t.photons.blur.frame][_held(t)] for t in tiles]))
+        draws.append(np.vstack([tile.seen_sources() for tile in tiles]))
         # Late rounds are pooled, which steadies the estimate.
-        law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, least_median)
+        law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, first_law)
     return prior, law, typical
 
 
@@ -140,26 +151,25 @@ def _stiffened(prior: Diffuse, photons: Photons, typical: float, n: int) -> Diff
     return replace(prior, weights=(own, slope, max(curvature, min(least, LONGEST**4 * typical))))
 
 
-def _held(tile: Tile) -> Array:
-    return (tile.points[tile.photons.blur.frame] > 0) & (tile.photons.exposure > 0)
-
-
 def _mean(tiles: list[Tile], images: list[Array]) -> float:
     total, weight = np.sum([t.mean(image) for t, image in zip(tiles, images, strict=True)], axis=0)
     return float(total / weight)
 
 
-def _fit_law(draws: list[Array], pixels: int, least_median: float) -> Points:
-    """With one source more than each draw has, so that a field without any may still have one."""
-    fluxes = np.hstack([*draws, [least_median] * len(draws)])
+def _fit_law(draws: list[Array], pixels: int, first: Sources) -> Sources:
+    """Each draw gains a faint point and a faint cloud, so that neither kind is ever ruled out."""
+    found = np.vstack(draws)
+    fluxes = np.append(found[:, 0] / (1 + found[:, 3]), [first.median] * 2 * len(draws))
+    point_share = (np.count_nonzero(found[:, 3] == 0) + len(draws)) / len(fluxes)
 
     def score(log_median: float) -> float:
         return float(np.mean(np.tanh((np.log(fluxes) - log_median) / 2)))
 
-    median, low = least_median, math.log(least_median)
+    median, low = first.median, math.log(first.median)
     if score(low) > 0:
         median = math.exp(optimize.brentq(score, low, math.log(fluxes.max())))
-    return Points(min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY), median)
+    density = min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY)
+    return Sources(density, median, float(point_share), first.largest)
 
 
 def _better_weights(

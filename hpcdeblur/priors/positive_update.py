@@ -1,16 +1,17 @@
-"""The block update under the positive prior: the diffuse light, and then the point sources."""
+"""The block update under the positive prior: the diffuse light, and then the sources."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from hpcdeblur.model.photons import PhotonLikelihood, deviance, without_negatives
+from hpcdeblur.model.photons import PhotonLikelihood, Photons, deviance, without_negatives
 from hpcdeblur.model.problem import Likelihood
-from hpcdeblur.model.types import Array, Maps, Shape
+from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, trajectory
-from hpcdeblur.priors.points import PhotonIndex, Points
+from hpcdeblur.priors.sources import LAYERS, Effort, Sources, View
 from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.mean import MeanSolve
 from hpcdeblur.sampling.precisions import Quadratic
@@ -39,9 +40,10 @@ class Start(MeanSolve):
     def overlap(self) -> Shape:
         return 0, 0
 
-    def attach(self, patch: Patch, index: Index, likelihood: Likelihood, maps: Maps) -> Patch:
-        diffuse, _ = _layers(self.target)
-        return replace(patch, prepared=diffuse.light(maps["field"][:, :]) + maps["points"][:, :])
+    def attach(
+        self, patch: Patch, index: Index, likelihood: Likelihood, maps: Mapping[str, Array]
+    ) -> Patch:
+        return replace(patch, prepared=_scene(self.target, maps))
 
     def init(self, patch: Patch, chain: int) -> Array:
         return patch.prepared
@@ -55,73 +57,75 @@ class Start(MeanSolve):
 
 @dataclass(frozen=True, eq=False)
 class _Prepared:
-    index: PhotonIndex
+    photons: Photons
+    view: View
     mass: InverseMass
-    visits: Array
-    start: Maps
+    effort: Effort
+    start: Mapping[str, Array]
     reference: Array | None = None
 
 
 class PositiveDraw(BlockUpdate):
-    # The two layers, and a trajectory's arrays in double precision.
-    bytes_per_pixel, workspace_bytes = 8, 40
-    shared = "field", "points"
+    # The layers, and a trajectory's arrays in double precision.
+    bytes_per_pixel, workspace_bytes = 20, 40
+    shared = "field", *LAYERS
     psf_sweeps = 10
 
-    def attach(self, patch: Patch, index: Index, likelihood: Likelihood, maps: Maps) -> Patch:
-        tiling, (diffuse, law) = self.target.tiling, _layers(self.target)
+    def attach(
+        self, patch: Patch, index: Index, likelihood: Likelihood, maps: Mapping[str, Array]
+    ) -> Patch:
+        tiling, (diffuse, sources) = self.target.tiling, _laws(self.target)
         photons = cast(PhotonLikelihood, likelihood).photons(tiling.data(index))
-        field, points = (np.asarray(maps[name], np.float64) for name in self.shared)
-        rate, window = photons.rate(diffuse.light(field) + points), geometry(tiling, index).window
+        rate = photons.rate(_scene(self.target, maps).astype(np.float64))
         # The steps have room for faster modes, and the slow ones gain by a lighter mass.
-        information = diffuse.information(photons, field, rate) / 2
+        information = diffuse.information(photons, maps["field"], rate) / 2
         information += cast("Positive", self.target.prior).information / 1000
-        mass = InverseMass(diffuse, photons.blur, information, window)
-        visits = law.visits(photons, rate, points)
-        return replace(patch, prepared=_Prepared(PhotonIndex(photons), mass, visits, maps))
+        mass = InverseMass(diffuse, photons.blur, information, geometry(tiling, index).window)
+        effort = sources.effort(photons, rate, maps)
+        prepared = _Prepared(photons, sources.view(photons), mass, effort, maps)
+        return replace(patch, prepared=prepared)
 
     def prepare(self, patch: Patch, reference: Array) -> Patch:
         # It was made in single precision. So adding it back to a deviation never goes below zero.
         return replace(patch, prepared=replace(patch.prepared, reference=reference.astype("f4")))
 
     def with_psf_change(self, patch: Patch, change: Array) -> Patch:
-        photons = patch.prepared.index.photons
+        photons, (_, sources) = patch.prepared.photons, _laws(self.target)
         blur = photons.blur.map(lambda psf: without_negatives(psf + change))
-        index = PhotonIndex(replace(photons, blur=blur))
-        return replace(patch, prepared=replace(patch.prepared, index=index))
+        photons = replace(photons, blur=blur)
+        prepared = replace(patch.prepared, photons=photons, view=sources.view(photons))
+        return replace(patch, prepared=prepared)
 
     def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
-        return {"field": shape, "points": shape, "step": (1,)}
-
-    def init(self, patch: Patch, chain: int) -> Array:
-        return self._deviation(patch, self.init_hidden(patch, chain))
+        return {"step": (1,), **dict.fromkeys(self.shared, shape)}
 
     def init_hidden(self, patch: Patch, chain: int) -> dict[str, Array]:
-        field, points = (np.array(patch.prepared.start[name]) for name in self.shared)
-        field += (-1) ** chain * min(chain, 2) * _SPREAD
-        return {"field": field, "points": points, "step": np.full(1, _FIRST_STEP, np.float32)}
+        hidden = {name: values.copy() for name, values in patch.prepared.start.items()}
+        hidden["field"] += (-1) ** chain * min(chain, 2) * _SPREAD
+        return hidden | {"step": np.full(1, _FIRST_STEP, np.float32)}
+
+    def compose(self, block: Block, scene: Array) -> None:
+        scene[:] = _scene(self.target, block.hidden) - block.patch.prepared.reference
 
     def step(self, rng: np.random.Generator, block: Block, state: ChainState) -> BlockStats:
-        prepared, window, hidden = block.patch.prepared, block.geometry.window, block.hidden
-        photons, (_, law) = prepared.index.photons, _layers(self.target)
-        blurred, gradients = self._move_field(rng, block)
-        rate = blurred + photons.background
-        law.draw(rng, prepared.index, rate, hidden["points"], window, prepared.visits)
-        block.scene[:] = self._deviation(block.patch, hidden)
+        prepared, hidden, (_, sources) = block.patch.prepared, block.hidden, _laws(self.target)
+        photons, view, summed = prepared.photons, prepared.view, block.geometry.summed[0]
+        other = sources.with_sources(photons, view, photons.background, hidden)
+        blurred, gradients = self._move_field(rng, block, other)
+        window = block.geometry.window
+        sources.draw(rng, photons, view, blurred + other, hidden, window, prepared.effort)
 
-        summed = block.geometry.summed[0]
-        expected = photons.exposure * prepared.index.with_points(rate, hidden["points"])
-        # The sources' light was added only where there are photons.
-        dark = photons.exposure * photons.blur.forward(hidden["points"]) * (photons.counts == 0)
-        misfit = deviance(photons.counts[summed], (expected + dark)[summed])
+        rate = blurred + photons.rate(sources.light(hidden))
+        misfit = deviance(photons.counts[summed], (photons.exposure * rate)[summed])
         precisions = state.noise_precision, state.prior_precision
         return BlockStats(SolveInfo(gradients, True), *precisions, Quadratic(misfit))
 
-    def _move_field(self, rng: np.random.Generator, block: Block) -> tuple[Array, int]:
+    def _move_field(
+        self, rng: np.random.Generator, block: Block, other: Array
+    ) -> tuple[Array, int]:
         """Returns the blurred diffuse light, and the number of gradients."""
-        prepared, hidden, (diffuse, _) = block.patch.prepared, block.hidden, _layers(self.target)
-        photons, field = prepared.index.photons, hidden["field"].astype(np.float64)
-        other = prepared.index.with_points(photons.background, hidden["points"])
+        prepared, hidden, (diffuse, _) = block.patch.prepared, block.hidden, _laws(self.target)
+        photons, field = prepared.photons, hidden["field"].astype(np.float64)
         potential, step = Potential(diffuse, photons, other), float(hidden["step"][0])
         before, blurred = potential.value(field)
         # Now and then a short step frees a field that the usual one cannot move.
@@ -143,10 +147,11 @@ class PositiveDraw(BlockUpdate):
         hidden["field"][:] = moved
         return moved_blurred, gradients
 
-    def _deviation(self, patch: Patch, hidden: dict[str, Array]) -> Array:
-        diffuse, _ = _layers(self.target)
-        return diffuse.light(hidden["field"]) + hidden["points"] - patch.prepared.reference
+
+def _scene(target: Target, layers: Mapping[str, Array]) -> Array:
+    diffuse, sources = _laws(target)
+    return diffuse.light(layers["field"]) + sources.light(layers)
 
 
-def _layers(target: Target) -> tuple[Diffuse, Points]:
-    return cast("Positive", target.prior).layers(target.noise_sd)
+def _laws(target: Target) -> tuple[Diffuse, Sources]:
+    return cast("Positive", target.prior).laws(target.noise_sd)

@@ -133,6 +133,7 @@ def settle(block: Block, sweep: int, state: ChainState) -> None:
     """Finish a sweep, once the inbox holds the later colours' halos, and record its draw."""
     target, scene = block.target, block.drawn.pop(sweep)
     _read_inbox(block, sweep, scene)
+    target.update.compose(block, scene)
     for values, region in _seams(block, sweep):
         values[:] = scene[region]
     found = _record(block, sweep, scene)

@@ -55,6 +55,11 @@ class Prior:
     precision: float
 
     @classmethod
+    def reach_under(cls, blur: Blur) -> int:
+        """Its `reach`, unless what it draws is wider than a pixel and so adds to the PSF's."""
+        return cls.reach
+
+    @classmethod
     def check(cls, blur: Blur, options: ModelOptions) -> None:
         """Refuse, before anything is made, what is sure to fail."""
 

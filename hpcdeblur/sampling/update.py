@@ -1,6 +1,7 @@
 """What a block does in a sweep. The sampler, checkpoints and memory checks ask only this."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.problem import Likelihood
-from hpcdeblur.model.types import Array, Maps, Shape
+from hpcdeblur.model.types import Array, Shape
 from hpcdeblur.sampling.tiling import Index
 
 if TYPE_CHECKING:
@@ -38,7 +39,9 @@ class BlockUpdate(ABC):
     def __init__(self, target: "Target") -> None:
         self.target = target
 
-    def attach(self, patch: "Patch", index: Index, likelihood: Likelihood, maps: Maps) -> "Patch":
+    def attach(
+        self, patch: "Patch", index: Index, likelihood: Likelihood, maps: Mapping[str, Array]
+    ) -> "Patch":
         """Add to a patch what else it needs of the data, and of its part of the prior's maps."""
         return patch
 
@@ -71,6 +74,10 @@ class BlockUpdate(ABC):
         """The first scene. Chain 0 starts at the reference, and others at levels on either side."""
         level = (-1) ** chain * min(chain, 2) / self.target.ratio**0.5
         return np.full(patch.operator.blur.shape, level, np.float32)
+
+    def compose(self, block: "Block", scene: Array) -> None:
+        """Bring a scene up to date with the shared arrays, once the neighbours have answered."""
+        return
 
     @abstractmethod
     def step(self, rng: np.random.Generator, block: "Block", state: "ChainState") -> "BlockStats":

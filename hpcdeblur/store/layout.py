@@ -96,7 +96,12 @@ class Store:
         (height, width), (down, across) = settings.block_size, settings.overlap
         is_masked = settings.observed_pixels < math.prod(settings.shape)
         return Target(
-            Tiling(likelihood.blur, (height, width), (down, across), self.prior.reach),
+            Tiling(
+                likelihood.blur,
+                (height, width),
+                (down, across),
+                self.prior.reach_under(likelihood.blur),
+            ),
             settings.noise_sd,
             self.prior,
             settings.observed_pixels,
