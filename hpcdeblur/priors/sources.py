@@ -22,7 +22,7 @@ LAYERS = "flux", "row_offset", "column_offset", "size"
 #: The SDs of the ladder's Gaussians, in pixels. Each is cut off at three of them.
 _RUNGS = 0, 1, 2, 4
 #: The least chance that a birth is tried at a pixel in a sweep, and the chance next to a source.
-_FEWEST_VISITS, _VISITS_BY_A_SOURCE = 0.002, 0.1
+_FEWEST_VISITS, _VISITS_BY_A_SOURCE = 0.002, 0.3
 #: Times that each source's flux, place and size are tried in a sweep.
 _PASSES = 2
 
