@@ -2,7 +2,8 @@
 
 A source is a row of a table: its flux, row, column and size. Only pixels with photons enter a
 logarithm, so a move visits just those that the source reaches. ``view``, ``shapes`` and ``law`` are
-that module's named tuples, and ``rates`` has an entry for each pixel with photons.
+that module's named tuples. ``work`` is the rate at each pixel with photons, zeros of that length,
+and zeros for a trial of three sources. ``taken`` marks the pixels to which no source may go.
 """
 
 import math
@@ -62,9 +63,10 @@ def _blur(view: Any, shapes: Any, source: Any, rates: Any) -> None:
     for rung in range(int(source[3]), math.ceil(source[3]) + 1):
         top, bottom, left, right = _reached(view, shapes, source, rung)
         for c in range(psfs.shape[1]):
-            if not column_weights[c, left:right].any():
-                continue
-            for r in range(psfs.shape[0]):
+            is_near = False
+            for column in range(left, right):
+                is_near |= column_weights[c, column] > 0
+            for r in range(psfs.shape[0] if is_near else 0):
                 for row in range(top, bottom):
                     flux = source[0] * (1 - abs(source[3] - rung)) * row_weights[r, row]
                     k, near, far = row + row_shift, flux * (1 - down), flux * down
@@ -77,19 +79,22 @@ def _blur(view: Any, shapes: Any, source: Any, rates: Any) -> None:
 
 
 @inner_kernel
-def _accepts(rng: Any, view: Any, shapes: Any, work: Any, count: int, log_ratio: float) -> bool:
-    """Whether to add the first ``count`` sources of the trial, whose fluxes may be negative.
+def _accepts(rng: Any, view: Any, shapes: Any, work: Any, log_ratio: float) -> bool:
+    """Whether to add the trial's sources, whose fluxes may be negative. The trial is cleared.
 
     ``log_ratio`` lacks only the likelihood. If they are accepted, the rates are changed.
     """
     (rates, changes, trial), starts, counts = work, view.starts, view.counts
     top, bottom, left, right = starts.shape[0], 0, starts.shape[1] - 1, 0
-    for n in range(count):
+    for n in range(len(trial)):
+        if trial[n, 0] == 0:
+            continue
         _blur(view, shapes, trial[n], changes)
         log_ratio -= _paint(shapes, trial[n], view.sensitivity, False)
         box = _reached(view, shapes, trial[n], math.ceil(trial[n, 3]))
         top, bottom = min(top, box[0]), max(bottom, box[1])
         left, right = min(left, box[2]), max(right, box[3])
+        trial[n, 0] = 0
     for row in range(top, bottom):
         for n in range(starts[row, left], starts[row, right]):
             t = changes[n] / rates[n]
@@ -107,8 +112,13 @@ def _accepts(rng: Any, view: Any, shapes: Any, work: Any, count: int, log_ratio:
 
 
 @inner_kernel
-def _put(table: Any, n: int, flux: float, row: float, column: float, size: float) -> None:
-    table[n, 0], table[n, 1], table[n, 2], table[n, 3] = flux, row, column, size
+def _get(source: Any) -> tuple[float, float, float, float]:
+    return source[0], source[1], source[2], source[3]
+
+
+@inner_kernel
+def _put(source: Any, flux: float, row: float, column: float, size: float) -> None:
+    source[0], source[1], source[2], source[3] = flux, row, column, size
 
 
 @inner_kernel
@@ -146,7 +156,7 @@ def _refine(
     rng: Any, view: Any, shapes: Any, law: Any, work: Any, taken: Any, source: Any, kind: int
 ) -> None:
     """Try another flux, place or size, for ``kind`` 0, 1 or 2."""
-    flux, row, column, size = old = source[0], source[1], source[2], source[3]
+    flux, row, column, size = old = _get(source)
     own, log_ratio, trial = _pixel(row, column), 0.0, work[2]
     # Steps are those that suit a lone source, or several times longer for one on a background.
     stretch, unit = math.exp(2 * rng.random()), 1 / (view.exposure + 1 / law.median)
@@ -173,10 +183,10 @@ def _refine(
         log_ratio += (math.log(back / there) - (back - there) * ((size - start) / stretch) ** 2) / 2
         size = max(size, 0.0)
     log_ratio += _log_prior(law, flux, size) - _log_prior(law, old[0], old[3])
-    _put(trial, 0, flux - old[0] if kind == 0 else flux, row, column, size)
-    _put(trial, 1, -old[0], old[1], old[2], old[3])
-    if _accepts(rng, view, shapes, work, 1 if kind == 0 else 2, log_ratio):
-        source[0], source[1], source[2], source[3] = flux, row, column, size
+    _put(trial[0], flux - old[0] if kind == 0 else flux, row, column, size)
+    _put(trial[1], 0.0 if kind == 0 else -old[0], old[1], old[2], old[3])
+    if _accepts(rng, view, shapes, work, log_ratio):
+        _put(source, flux, row, column, size)
         taken[own] = False
         taken[_pixel(row, column)] = True
 
@@ -199,13 +209,13 @@ def _exchange(
     The source moves so that their centre of mass stays. Returns the new number of sources.
     """
     first, kind, trial = int(rng.random() * count), rng.random(), work[2]
-    flux, row, column, size = table[first, 0], table[first, 1], table[first, 2], table[first, 3]
+    flux, row, column, size = _get(table[first])
     own, width = _pixel(row, column), _width(law, size)
     if kind < 0.25:
         # The share that splits off is the square of a uniform one, and so mostly small.
         second, amount, log_ratio = count, -flux * (1 - rng.random()) ** 2, math.log(count)
         down, across = width * rng.standard_normal(), width * rng.standard_normal()
-        _put(table, second, 0.0, row + down, column + across, _any_size(rng, law))
+        _put(table[second], 0.0, row + down, column + across, _any_size(rng, law))
     else:
         near = _neighbours(table, count, first, row, column, 3 * width)
         if not near:
@@ -215,12 +225,7 @@ def _exchange(
         if kind >= 0.5:
             step = math.sqrt((flux + amount) / (view.exposure + 1 / law.median))
             amount = step * math.exp(3 * rng.random() - 0.5) * rng.standard_normal()
-    other, row2, column2, size2 = (
-        table[second, 0],
-        table[second, 1],
-        table[second, 2],
-        table[second, 3],
-    )
+    other, row2, column2, size2 = _get(table[second])
     new, left = flux + amount, other - amount
     if new <= 0 or left < 0:
         return count
@@ -248,18 +253,18 @@ def _exchange(
     else:
         log_ratio -= _log_split(flux, left, (row2 - row) ** 2 + (column2 - column) ** 2, width)
 
-    _put(trial, 0, -flux, row, column, size)
-    _put(trial, 1, new, row + down, column + across, size)
-    _put(trial, 2, -amount, row2, column2, size2)
-    if not _accepts(rng, view, shapes, work, 3, log_ratio):
+    _put(trial[0], -flux, row, column, size)
+    _put(trial[1], new, row + down, column + across, size)
+    _put(trial[2], -amount, row2, column2, size2)
+    if not _accepts(rng, view, shapes, work, log_ratio):
         return count
     taken[own] = False
     taken[own2] = left > 0
     taken[there] = True
-    _put(table, first, new, row + down, column + across, size)
+    _put(table[first], new, row + down, column + across, size)
     table[second, 0] = left
     if left == 0:
-        _put(table, second, table[after, 0], table[after, 1], table[after, 2], table[after, 3])
+        _put(table[second], *_get(table[after]))
     return after
 
 
@@ -283,52 +288,63 @@ def blur_sources(view: Any, shapes: Any, table: Any, rates: Any) -> None:
 
 
 @kernel
-def move_sources(
+def try_births_and_deaths(
     rng: Any,
     view: Any,
     shapes: Any,
     law: Any,
-    rates: Any,
+    work: Any,
+    taken: Any,
+    old: Any,
+    table: Any,
+    visits: Any,
+) -> int:
+    """Go through the pixels, and list in the table the sources that there are then.
+
+    The ``old`` ones must come row by row. ``visits`` is each pixel's chance that a birth is tried.
+    Returns the new number of sources.
+    """
+    trial, passed, count = work[2], np.int64(0), np.int64(0)
+    for i in range(taken.shape[0]):
+        for j in range(taken.shape[1]):
+            if not taken[i, j]:
+                if rng.random() >= visits[i, j]:
+                    continue
+                sign, size, share = 1.0, _any_size(rng, law), rng.random()
+                flux = law.median * (1 + size) * (1 - share) / (share + 1e-30)
+                row, column = i + rng.random() - 0.5, j + rng.random() - 0.5
+            elif passed < len(old) and _pixel(old[passed, 1], old[passed, 2]) == (i, j):
+                sign, (flux, row, column, size) = -1.0, _get(old[passed])
+                passed += 1
+            else:
+                continue
+            _put(trial[0], sign * flux, row, column, size)
+            if _accepts(rng, view, shapes, work, sign * math.log(law.odds / visits[i, j])):
+                taken[i, j] = not taken[i, j]
+            if taken[i, j]:
+                _put(table[count], flux, row, column, size)
+                count += 1
+    return int(count)
+
+
+@kernel
+def try_changes(
+    rng: Any,
+    view: Any,
+    shapes: Any,
+    law: Any,
+    work: Any,
+    taken: Any,
     table: Any,
     count: int,
-    taken: Any,
-    visits: Any,
     passes: int,
     exchanges: int,
 ) -> int:
-    """Update the table's first ``count`` sources, and return their new number.
+    """Refine the table's first ``count`` sources, and let them exchange light.
 
-    They must come row by row, and the table must have room for a source on every pixel and one
-    more. ``taken`` marks their pixels, and all where none may go. ``visits`` is each pixel's
-    chance that a birth is tried.
+    Their order must be random, and the table must have room for more. Returns their new number.
     """
-    work = rates, np.zeros(len(rates)), np.empty((3, 4))
-    trial, old, passed = work[2], table[:count].copy(), 0
-    count = 0
-    for i in range(taken.shape[0]):
-        for j in range(taken.shape[1]):
-            is_death = passed < len(old) and _pixel(old[passed, 1], old[passed, 2]) == (i, j)
-            if is_death:
-                _put(table, count, old[passed, 0], old[passed, 1], old[passed, 2], old[passed, 3])
-                passed += 1
-            elif not taken[i, j] and rng.random() < visits[i, j]:
-                size, share = _any_size(rng, law), rng.random()
-                flux = law.median * (1 + size) * (1 - share) / (share + 1e-30)
-                _put(table, count, flux, i + rng.random() - 0.5, j + rng.random() - 0.5, size)
-            else:
-                continue
-            sign, source = -1 if is_death else 1, table[count]
-            _put(trial, 0, sign * source[0], source[1], source[2], source[3])
-            log_ratio = sign * math.log(law.odds / visits[i, j])
-            taken[i, j] = is_death != _accepts(rng, view, shapes, work, 1, log_ratio)
-            count += taken[i, j]
-
-    # The order must not depend on where the sources are.
-    order = np.arange(count)
     for n in range(count):
-        other = int(rng.random() * (n + 1))
-        order[n], order[other] = order[other], order[n]
-    for n in order:
         for step in range(3 * passes):
             _refine(rng, view, shapes, law, work, taken, table[n], step % 3)
     for _ in range(exchanges):

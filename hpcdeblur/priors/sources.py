@@ -146,14 +146,13 @@ class Sources:
         effort: "Effort",
     ) -> None:
         """Update the layers' window, given the whole ``rate`` that `with_sources` gives."""
-        from hpcdeblur.compiled.sources import move_sources
+        from hpcdeblur.compiled.sources import try_births_and_deaths, try_changes
 
         taken = np.ones(layers["flux"].shape, bool)
         taken[window] = layers["flux"][window] > 0
         movable = to_table({name: layers[name][window] for name in LAYERS})
         movable[:, 1:3] += window[0].start, window[1].start
-        table = np.empty((taken.size + 1, 4))
-        table[: len(movable)] = movable
+        table, rates = np.empty((taken.size + 1, 4)), rate.take(photons.lit)
         law = _Law(
             self.density / (1 - self.density),
             self.median,
@@ -161,8 +160,10 @@ class Sources:
             self.largest * self.point_share / (1 - self.point_share),
             photons.blur.kernel.width,
         )
-        state = rate.take(photons.lit), table, len(movable), taken
-        count = move_sources(rng, view, self.shapes, law, *state, *effort)
+        state = rng, view, self.shapes, law, (rates, np.zeros_like(rates), np.zeros((3, 4))), taken
+        count = try_births_and_deaths(*state, movable, table, effort.visits)
+        table[:count] = table[rng.permutation(count)]
+        count = try_changes(*state, table, count, effort.passes, effort.exchanges)
         for name in LAYERS:
             layers[name][window] = 0
         add_sources(layers, table[:count])
