@@ -24,6 +24,7 @@ FilePath = str | os.PathLike[str]
 #: An image: a path, an array that is read when sliced, or anything that NumPy can convert.
 Source = FilePath | _LazyArray | _SupportsArray
 PsfCentre = Literal["middle", "peak"]
+PsfTarget = Literal["edge", "stars"]
 #: Rows and columns, as a pair or as text such as ``"3x4"``.
 GridShape = str | tuple[int, int]
 

@@ -130,6 +130,14 @@ def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
     )
 
 
+def level_shares(image: Array) -> tuple[float, float, float]:
+    """The shares of the smoothed image in the low, middle and high thirds of its range."""
+    smooth = _smoothed(image, np.isfinite(image))
+    low, high = np.percentile(smooth, [2, 98])
+    dark, bright = np.mean(smooth <= (2 * low + high) / 3), np.mean(smooth > (low + 2 * high) / 3)
+    return float(dark), float(1 - dark - bright), float(bright)
+
+
 def _smoothed(image: Array, usable: Array) -> Array:
     """A small copy without gaps or hot pixels, and with less noise."""
     stride = max(min(image.shape) // 256, 1)

@@ -37,10 +37,6 @@ class Profiles(NamedTuple):
     draws: Array
     response: Array
 
-    def mean(self, radii: Array) -> Array:
-        """The mean profile at other radii, which is zero beyond the last."""
-        return np.interp(radii, self.radii, self.draws.mean(axis=0), right=0)
-
 
 def sample_profiles(edge: EdgeResponse) -> Profiles:
     """Draw from the posterior. Each profile integrates to its edge's height, which is near 1."""

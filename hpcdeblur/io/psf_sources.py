@@ -21,7 +21,7 @@ from hpcdeblur.io.sources import (
 )
 from hpcdeblur.io.stack import RGB, check_whole, describe_shape, reading
 from hpcdeblur.model import shapes
-from hpcdeblur.model.psf_grid import PsfGrid
+from hpcdeblur.model.psf_grid import cell_centres
 from hpcdeblur.model.types import Array, Shape
 
 log = logging.getLogger(__name__)
@@ -51,25 +51,33 @@ def open_psf(source: Source, field: Field) -> PsfStack:
     try:
         if model := _model(source, field):
             return model
-        planes = open_planes(source)
+        planes = _planes(source, "psf")
     except MissingFileError as error:
         raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
     counts = _grid_shape(planes, field)
     stack = _read(planes)
     if counts == (1, 1):
         return stack
-    cells = PsfGrid.of_cells(np.empty((*counts, 0, 0)), field.image_shape())
-    return replace(stack, nodes=(cells.rows, cells.columns))
+    return replace(stack, nodes=cell_centres(counts, field.image_shape()))
 
 
 def open_psf_draws(source: Source) -> PsfStack:
-    planes = open_planes(source)
+    planes = _planes(source, "draws")
     if len(_members(planes)) < 2:
         raise InputError(
             f"--psf-error takes a number, or a stack of two or more draws of the PSF, but "
             f"{planes.label} is one image. `hpcdeblur psf --draws FILE` saves such a stack."
         )
     return _read(planes)
+
+
+def _planes(source: Any, part: str) -> Planes:
+    """A `PsfEstimate` gives this attribute, with the pixel size of the image that it measured."""
+    if not (comes_from(source, "hpcdeblur") and hasattr(source, "fwhm")):
+        return open_planes(source)
+    planes = open_planes(getattr(source, part))
+    metadata = source._metadata | {"source": "the estimate"}
+    return replace(planes, stack=replace(planes.stack, metadata=metadata))
 
 
 def _built_in(text: str) -> Array:

@@ -28,11 +28,7 @@ class PsfGrid:
     @classmethod
     def of_cells(cls, values: Array, image_shape: tuple[int, ...]) -> Self:
         """With the nodes at the centres of equal cells."""
-        rows, columns = (
-            (np.arange(count) + 0.5) * length / count - 0.5
-            for count, length in zip(values.shape[:2], image_shape, strict=True)
-        )
-        return cls(values, rows, columns)
+        return cls(values, *cell_centres(values.shape[:2], image_shape))
 
     @cached_property
     def kernels(self) -> list[list[Kernel]]:
@@ -62,6 +58,14 @@ class PsfGrid:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PsfGrid) and self._key == other._key
+
+
+def cell_centres(counts: tuple[int, ...], image_shape: tuple[int, ...]) -> tuple[Array, Array]:
+    rows, columns = (
+        (np.arange(count) + 0.5) * length / count - 0.5
+        for count, length in zip(counts, image_shape, strict=True)
+    )
+    return rows, columns
 
 
 def _shares(nodes: Array, positions: ArrayLike) -> Array:

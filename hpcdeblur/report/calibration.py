@@ -1,9 +1,10 @@
-"""Figures of a PSF's fit to its edge, and of the methods that choose the prior precision."""
+"""Figures of a PSF's fit to its data, and of the methods that choose the prior precision."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from hpcdeblur.calibration.comparison import METHODS, Calibration
@@ -19,22 +20,31 @@ _PRECISION = "prior precision δ"
 
 
 def psf_figure(estimate: PsfEstimate) -> Figure:
-    figure = Figure(figsize=(10, 7), dpi=110, layout="constrained")
-    axes = figure.subplot_mosaic("EP;EP;RW", height_ratios=(1, 1, 1.3))
-    edge, residual, core, wings = (axes[name] for name in "ERPW")
+    from_edge = estimate.target == "edge"
+    figure = Figure(figsize=(10, 7 if from_edge else 10), dpi=110, layout="constrained")
+    if from_edge:
+        axes = figure.subplot_mosaic("EP;RW", height_ratios=(2, 1.3))
+        title = f"Edge response, tilt {estimate.edge_tilt:.1f}°"
+        origin, height = "the edge", "step"
+    else:
+        axes = figure.subplot_mosaic("SI;EP;RW", height_ratios=(2.2, 1.6, 1.1))
+        title, origin, height = "The stars' pixels", "a star's centre", "peak"
+        _draw_stars(axes["S"], axes["I"], estimate)
+    data, residual, core, wings = (axes[name] for name in "ERPW")
     points: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "color": "0.5"}
-    edge.plot(estimate.distances, estimate.response, label="data, in bins", **points)
-    edge.plot(estimate.distances, estimate.fitted, linewidth=1, label="fit")
-    edge.set(title=f"Edge response, tilt {estimate.edge_tilt:.1f}°", ylabel="share of the step")
-    edge.legend(loc="upper left")
+    data.plot(estimate.distances, estimate.response, label="data, in bins", **points)
+    data.plot(estimate.distances, estimate.fitted, linewidth=1, label="fit")
+    data.set(title=title, ylabel=f"share of the {height}")
+    data.legend(loc="upper left" if from_edge else "upper right")
     residual.plot(estimate.distances, estimate.response - estimate.fitted, **points)
     residual.axhline(0, linewidth=1)
-    residual.set(xlabel="distance from the edge (pixels)", ylabel="data − fit")
+    residual.set(xlabel=f"distance from {origin} (pixels)", ylabel="data − fit")
 
-    half, peak = len(estimate.psf) // 2, estimate.profile.max()
+    half, peak = estimate.psf.shape[-1] // 2, estimate.profile.max()
+    band = "90% credible band" if from_edge else "90% band, over the field"
     for panel in (core, wings):
         lower, upper = estimate.lower / peak, estimate.upper / peak
-        panel.fill_between(estimate.radii, lower, upper, alpha=0.3, label="90% credible band")
+        panel.fill_between(estimate.radii, lower, upper, alpha=0.3, label=band)
         panel.plot(estimate.radii, estimate.profile / peak, linewidth=1, label="posterior mean")
         panel.axvline(half, color="0.3", linestyle=":", label="crop")
         panel.set(xlim=(0, min(1.5 * half, estimate.radii[-1])), ylabel="share of the peak")
@@ -42,6 +52,23 @@ def psf_figure(estimate: PsfEstimate) -> Figure:
     core.legend(loc="upper right")
     wings.set(xlabel="radius (pixels)", yscale="log", ylim=(1e-5, 2), xlim=(0, estimate.radii[-1]))
     return figure
+
+
+def _draw_stars(places: Axes, picture: Axes, estimate: PsfEstimate) -> None:
+    places.plot(*estimate.stars.T[::-1], "+")
+    places.set(title=f"{len(estimate.stars)} stars or beads used", xlabel="column", ylabel="row")
+    places.set_aspect("equal", "datalim")
+    places.invert_yaxis()
+    # Faint wings would leave little room for the cores.
+    middle = estimate.psf.shape[-1] // 2
+    half = min(middle, round(2.5 * estimate.fwhm_interval[1]))
+    span = slice(middle - half, middle + half + 1)
+    grid = np.array(estimate.psf[..., span, span], ndmin=4)
+    picture.imshow(np.block([list(row) for row in grid]), "magma", PowerNorm(0.5, 0))
+    name = "PSF" if estimate.psf.ndim == 2 else "PSF of each cell"
+    picture.set(
+        title=f"{name}, {2 * half + 1} pixels wide, square-root scale", xticks=[], yticks=[]
+    )
 
 
 def calibration_figure(result: Calibration) -> Figure:

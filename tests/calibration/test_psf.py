@@ -4,6 +4,7 @@ from scipy import special
 
 import hpcdeblur
 from hpcdeblur import InputError, estimate_psf
+from hpcdeblur.io import load_psf_draws
 
 # Each profile with its exact edge response. That of a Moffat profile is Student's t.
 GAUSSIAN = (lambda r: np.exp(-(r**2) / 8), lambda d: special.ndtr(d / 2))
@@ -105,6 +106,19 @@ def test_both_sides_of_a_lopsided_edge_count_however_quiet_the_dark_one():
     counts = np.random.default_rng(0).poisson(1e4 * edge(lopsided, noise_sd=0))
     line = estimate_psf(counts, crop=1e-3).psf.sum(axis=0)
     assert np.sqrt(line @ (np.arange(len(line)) - len(line) // 2) ** 2) == pytest.approx(2, abs=0.1)
+
+
+def test_draws_keep_the_wings_and_span_the_error(tmp_path):
+    image = edge(MOFFAT, noise_sd=0.02)
+    found = estimate_psf(image, draws=tmp_path / "draws.npy")
+    draws, side = np.load(tmp_path / "draws.npy"), len(found.psf)
+    np.testing.assert_allclose(draws.sum(axis=(1, 2)), 1)
+    assert draws.shape[1] > 1.5 * side
+    used = np.pad(found.psf, (draws.shape[1] - side) // 2)
+    truth = sampled(MOFFAT, draws.shape[1]) / (16 * np.pi)
+    spread = np.sqrt(np.mean(np.sum((draws - used) ** 2, axis=(1, 2))))
+    assert 0.6 < np.linalg.norm(truth - used) / spread < 1.6
+    np.testing.assert_allclose(load_psf_draws(found, (200, 200), trim=False), draws)
 
 
 def test_a_bent_edge_gets_a_warning(caplog):
