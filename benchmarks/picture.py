@@ -1,4 +1,4 @@
-"""Draws docs/images/priors.png: python benchmarks/picture.py"""
+"""Draws default.png and priors.png in docs/images: python benchmarks/picture.py"""
 
 from pathlib import Path
 
@@ -8,6 +8,22 @@ from PIL import Image
 
 import hpcdeblur
 from hpcdeblur.model.scenes import radiograph, reference_psf
+
+
+def draw_default(image, mean, sd):
+    figure = Figure((10.4, 3.55), dpi=104, layout="constrained")
+    grey = {"cmap": "gray", "vmin": 0, "vmax": 1}
+    panels = {
+        "Your image: blurred and noisy": (image, grey),
+        "The sharp image (mean)": (mean, grey),
+        "Its error bars (SD)": (sd, {"cmap": "magma", "vmin": 0, "vmax": np.quantile(sd, 0.998)}),
+    }
+    for axis, (title, (values, style)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        shown = axis.imshow(values, **style)
+        axis.set_title(title)
+        axis.set_axis_off()
+    figure.colorbar(shown, cax=axis.inset_axes((1.03, 0, 0.04, 1))).outline.set_visible(False)
+    save(figure, "default.png")
 
 
 def draw_picture(image, truth, results):
@@ -43,7 +59,11 @@ def draw_picture(image, truth, results):
     plot.set(title="Across an edge: mean ± 1.6 SD", xticks=[], yticks=[0, 0.5, 1], box_aspect=1)
     plot.spines[["top", "right"]].set_visible(False)
     plot.legend(frameon=False)
-    path = Path(__file__).parents[1] / "docs/images/priors.png"
+    save(figure, "priors.png")
+
+
+def save(figure, name):
+    path = Path(__file__).parents[1] / "docs/images" / name
     figure.savefig(path)
     with Image.open(path) as saved:
         full = saved.convert("RGB")
@@ -60,4 +80,5 @@ if __name__ == "__main__":
         "default": hpcdeblur.sample(image, psf),
         "smooth": hpcdeblur.sample(image, psf, prior="smooth"),
     }
+    draw_default(image, runs["default"].mean, runs["default"].sd)
     draw_picture(image, truth, {name: (run.mean, run.sd) for name, run in runs.items()})

@@ -13,12 +13,16 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
 
 default_role = "py:obj"
+autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"hpcdeblur {release}"
+html_static_path = ["manual.css"]
+html_css_files = ["manual.css"]
 html_copy_source = False

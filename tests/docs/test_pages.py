@@ -55,6 +55,11 @@ def test_the_reference_has_today_s_commands():
     assert is_current, "Run `python docs/write_commands.py`."
 
 
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: hpcdeblur\.(\w+)", (ROOT / "docs/reference/python.md").read_text())
+    assert {*listed, "__version__"} == set(hpcdeblur.__all__)
+
+
 def test_every_command_in_an_example_takes_its_flags():
     commands, wrong = typer.main.get_command(app).commands, []
     for page in PAGES:
