@@ -3,6 +3,7 @@
     python benchmarks/psf_measurement.py PART... [--data DATA_DIR] [--trials 120]
 
 The parts are scale, psfex, stars, grid, photutils and intervals, which takes a quarter of an hour.
+The part picture redraws the guide's figure.
 scale and psfex need DATA_DIR, which holds set12/*.png and psf_field/*psfex.fits.
 """
 
@@ -209,7 +210,15 @@ def intervals(arguments):
     table(f"90% intervals for a wire's contrast, in {arguments.trials} trials", header, rows)
 
 
+def picture(arguments):
+    field = StarField(lambda row, column: stars.moffat(2.2 + column, stretch=1 + 0.6 * row))
+    path = Path(__file__).parents[1] / "docs/images/psf_stars.png"
+    image = field.image(np.random.default_rng(0), flawed=True)
+    hpcdeblur.estimate_psf(image, psf_grid="3x3", figure=path, overwrite=True)
+
+
 PARTS = {
+    "picture": picture,
     "scale": scale,
     "psfex": psfex,
     "stars": star_fields,

@@ -24,7 +24,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io import channel_names, load_observation, open_image, write_image
 from hpcdeblur.io.lazy import LazyArray
 
-ENDINGS = {".tif", ".png", ".fits", ".gz", ".dcm", ".h5", ".mat", ".npy", ".npz", ".zarr"}
+ENDINGS = {".tif", ".tiff", ".png", ".fits", ".gz", ".dcm", ".h5", ".mat", ".npy", ".npz", ".zarr"}
 
 
 def library_values(path, name):
@@ -38,7 +38,7 @@ def library_values(path, name):
     from astropy.io import fits
 
     match path.suffix:
-        case ".tif":
+        case ".tif" | ".tiff":
             with tifffile.TiffFile(path) as tiff:
                 page = tiff.pages.first
                 values = tiff.asarray()
@@ -106,8 +106,19 @@ def check(path, name=None, client=None):
     yield option, np.array_equal(found, expected, equal_nan=True)
 
 
+def holds_no_image(path):
+    """A FITS file may hold only tables, as PSFEx's do. psf_measurement.py checks those."""
+    from astropy.io import fits
+
+    if path.suffix != ".fits":
+        return False
+    with fits.open(path) as hdus:
+        return not any(hdu.is_image and hdu.shape for hdu in hdus)
+
+
 def check_folder(folder, client=None):
     paths = sorted(path for path in folder.rglob("*") if path.suffix in ENDINGS)
+    paths = [path for path in paths if not holds_no_image(path)]
     arrays = failures = 0
     for path in paths:
         options, equal = zip(*check(path, None, client), strict=True)

@@ -125,5 +125,6 @@ def _sampled(values: Array, scale: float, origin: float) -> Array:
 
 
 def _spline(values: Array, degree: int) -> interpolate.BSpline:
-    degree = min(degree, len(values) - 1)
+    # Older SciPy takes odd degrees only.
+    degree = min(degree, max((len(values) - 2) | 1, 0))
     return interpolate.make_interp_spline(np.arange(len(values)), values, degree)
