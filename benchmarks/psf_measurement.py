@@ -44,7 +44,9 @@ def on_finer_pixels(light, half, scale, is_even):
 
 def scale(arguments):
     """The worst loss in dB against the PSF on the image's own pixels."""
-    photographs = [read_array(path) / 255 for path in sorted(arguments.data.glob("set12/*.png"))[:4]]
+    photographs = [
+        read_array(path) / 255 for path in sorted(arguments.data.glob("set12/*.png"))[:4]
+    ]
     shapes = {
         "Gaussian, FWHM 2": stars.gaussian(2),
         **{name: SHAPES[name] for name in ("Moffat, FWHM 4, elongated", "Coma, FWHM 3")},
