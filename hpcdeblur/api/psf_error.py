@@ -10,6 +10,7 @@ import numpy as np
 from hpcdeblur.api.inputs import read_psf_draws
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
+from hpcdeblur.io.psf import MAX_PSF_WIDTH
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.psf_error import PsfError
 from hpcdeblur.model.types import Array, Shape
@@ -31,6 +32,16 @@ def read_psf_error(
             given = float(given[:-1]) / 100 if given.endswith("%") else float(given)
     if given is None or (isinstance(given, Real) and given == 0):
         return blur, None
+    if options.model.infer_precisions:
+        raise InputError(
+            "--infer-precisions would take the PSF's error for detail in the image. "
+            "Leave out either it or --psf-error."
+        )
+    if max(blur.kernel.shape) > MAX_PSF_WIDTH:
+        raise InputError(
+            f"--psf-error needs a PSF of at most {MAX_PSF_WIDTH} pixels a side. "
+            "Crop the PSF about its centre."
+        )
     if isinstance(given, Real):
         if not 0 < float(given) <= _MOST_ERROR:
             raise InputError(

@@ -607,6 +607,8 @@ class Run:
         metadata = {} if field in ("psf", *TRACES) else dict(self._store.manifest["image"])
         if field in IACT_WINDOWS:
             metadata.pop("unit", None)
+        if field == "psf" and (nodes := self._store.settings.psf_nodes):
+            metadata["psf_grid"] = [len(each) for each in nodes]
         return metadata
 
     def _whole(self, name: str) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.campaign.placement import demand
 from hpcdeblur.campaign.resources import check_disk, store_size
+from hpcdeblur.checks import read_grid_shape
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.image import open_planes
 from hpcdeblur.io.sources import MissingFileError, split_source
@@ -114,6 +115,7 @@ def _recipe(image: Source, psf: Source, options: RunOptions) -> dict[str, Any] |
     """All that makes a frame, as JSON that holds in any folder. None if it takes an array."""
     recipe: dict[str, Any] = {name: dict(vars(group)) for name, group in vars(options).items()}
     recipe |= {"image": image, "psf": psf}
+    recipe["input"]["psf_grid"] = read_grid_shape(options.input.psf_grid)
     for group in recipe, recipe["input"], recipe["model"], recipe["chain"]:
         for name, value in group.items():
             if name not in _SOURCES or value is None or isinstance(value, Real):

@@ -10,7 +10,8 @@ from scipy import ndimage
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array
 
-_MOST_MODES = 200
+#: A wide PSF has fewer modes, since every worker holds them all.
+_MOST_MODES, _MOST_VALUES = 200, 1 << 22
 #: Of a relative error's square, the share that is independent from pixel to pixel.
 _GRAIN = 0.25
 
@@ -25,9 +26,9 @@ class PsfError:
     def of_draws(cls, draws: Array, psf: Array) -> Self:
         """With the draws' second moments about the PSF, so that a bias counts as error too."""
         deviations = (draws - psf).reshape(len(draws), -1) / np.sqrt(len(draws))
-        if len(draws) > _MOST_MODES:
+        if len(draws) > _mode_count(psf):
             _, sizes, directions = np.linalg.svd(deviations, full_matrices=False)
-            deviations = (sizes[:, None] * directions)[:_MOST_MODES]
+            deviations = (sizes[:, None] * directions)[: _mode_count(psf)]
         return cls(deviations.reshape(-1, *psf.shape))
 
     @classmethod
@@ -37,7 +38,7 @@ class PsfError:
         Most of it is as smooth as the PSF, as a wrong width or shape is. It never shifts the image.
         """
         psf, rng = kernel.values, np.random.default_rng(0)
-        height, modes = np.abs(psf), np.zeros((_MOST_MODES, *psf.shape))
+        height, modes = np.abs(psf), np.zeros((_mode_count(psf), *psf.shape))
         # The total and the centre of mass are kept by taking out a plane times the height.
         planes = np.stack([np.ones(psf.shape), *np.indices(psf.shape)]).reshape(3, -1)
         heights = planes * height.ravel()
@@ -62,3 +63,7 @@ class PsfError:
     def combine(self, normals: Array) -> Array:
         # A threaded matrix product might round differently from one worker to the next.
         return np.einsum("n,nkl->kl", normals, self.modes)
+
+
+def _mode_count(psf: Array) -> int:
+    return min(_MOST_VALUES // psf.size, _MOST_MODES)

@@ -9,6 +9,7 @@ from scipy import ndimage, signal
 
 import hpcdeblur
 from hpcdeblur.errors import InputError
+from hpcdeblur.io import load_psf
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.psf_grid import PsfGrid
 
@@ -60,6 +61,8 @@ def test_a_grid_and_its_error_are_reported_and_exported(client, tmp_path):
     run = hpcdeblur.sample(data, STACK, client=client, **options)
     assert run.settings["noise_record"]["taps"] is not None
     np.testing.assert_allclose(run.field("psf")[:], STACK, atol=1e-4)
+    run.export("psf", tmp_path / "psf.tif")
+    assert load_psf(tmp_path / "psf.tif", data.shape).values.shape[:2] == (1, 3)
     run.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "between 1 × 3 known ones" in page and "Its error of 4% is included" in page
@@ -90,6 +93,7 @@ def test_draws_of_the_psf_reach_the_sd_and_the_intervals(client):
         ({"psf_error": float("nan")}, "share from 0 to 0.5"),
         ({"psf_error": STACK[0]}, "stack"),
         ({"psf_error": np.roll(DRAWS, 3, axis=1)}, "differ from the PSF"),
+        ({"psf_error": 0.1, "infer_precisions": True}, "for detail"),
         ({"psf": STACK, "psf_grid": "1x3", "boundary": "periodic"}, "cannot wrap"),
     ],
 )
