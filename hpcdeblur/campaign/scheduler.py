@@ -62,6 +62,10 @@ def own_scheduler(
     security = _new_keys()
     options = {"protocol": "tls://", "dashboard": False, "dashboard_address": dashboard_address}
     with ExitStack() as stack:
+        # Dask turns its own notes on, and they would bury ours in a script that sets up logging.
+        if (dask_log := logging.getLogger("distributed")).level == logging.INFO:
+            dask_log.setLevel(logging.WARNING)
+            stack.callback(dask_log.setLevel, logging.INFO)
         # Read anew for each worker that joins, whose last so many messages are then kept.
         stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
         with dask.config.set(_CONFIG), warnings.catch_warnings():

@@ -21,6 +21,7 @@ from runs import GIVEN
 import hpcdeblur
 from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.campaign import notebook
+from hpcdeblur.campaign.scheduler import own_scheduler
 from hpcdeblur.options import ModelOptions, RunOptions
 from hpcdeblur.report import preview
 from hpcdeblur.store.arrays import StoredArray
@@ -174,3 +175,9 @@ def test_a_bar_that_ends_early_says_so(shown):
     bar.show("<Fitting>")
     bar.close()
     assert "Stopped. &lt;Fitting&gt;" in shown[0][-1]["text/html"]
+
+
+def test_dask_s_notes_stay_out_of_a_user_s_log(caplog):
+    with caplog.at_level("INFO", "distributed"), own_scheduler(dashboard_address="127.0.0.1:0"):
+        pass
+    assert "Scheduler at" not in caplog.text
