@@ -68,7 +68,9 @@ class Scale:
         """The values at the two ends and in the middle of a colour bar."""
         middle = math.sinh(math.asinh(self.stretch) / 2) / self.stretch if self.stretch else 0.5
         span = self.high - self.low
-        return [number(self.low + share * span, span / 2) for share in (0, middle, 1)]
+        # A stretch tells faint values apart, so they need more digits.
+        precisions = {0: middle, middle: middle, 1: 0.5}
+        return [number(self.low + share * span, step * span) for share, step in precisions.items()]
 
 
 def fitted_scale(images: Iterable[Array], is_counts: bool = False) -> Scale:

@@ -63,7 +63,7 @@ def figure(store: Store, region: Region) -> Figure:
     from matplotlib import pyplot
 
     data, mean, sd = _binned(store, list(_TITLES), region, _PLOT_SIDE).values()
-    made = pyplot.figure(figsize=(11, 4.5), layout="constrained", FigureClass=_ShownOnce)
+    made = pyplot.figure(figsize=(11, 4.8), layout="compressed", FigureClass=_ShownOnce)
     draw_summary(
         made, data, mean, sd, region, store.manifest["image"].get("unit"), store.noise.is_for_counts
     )
