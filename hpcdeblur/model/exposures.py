@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcdeblur.model import shapes
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array
@@ -16,7 +15,7 @@ FRAME_MM, STEEL_PER_MM = 25.6, 0.115
 #: The side of a pixel of the star field, in arcseconds.
 STAR_PIXEL = 0.25
 
-_PLATE_MM = 10.0
+_PLATE_MM, _PLATE_FWHM, _PLATE_RADIUS = 10.0, 5.0, 40
 #: The middle, the width and the steel that is left under each slot, in mm.
 _SLOTS = (6.43, 2.0, 6.0), (12.77, 1.0, 6.0), (18.95, 0.6, 6.0)
 _HOLE_DIAMETERS = 2.0, 1.4, 1.0, 0.7, 0.5
@@ -48,8 +47,8 @@ class StarField(NamedTuple):
 
 def plate_radiograph(size: int, seed: int = 0) -> Radiograph:
     """A shot of the plate, and one of an opaque edge, on one uneven detector in an uneven beam."""
-    rng, psf = np.random.default_rng(seed), shapes.moffat(5, 3)
-    blur = Blur(Kernel(psf / psf.sum()), (size, size))
+    rng = np.random.default_rng(seed)
+    blur = Blur(Kernel(_moffat(_PLATE_FWHM, _PLATE_RADIUS)), (size, size))
     down, across = (np.indices((size, size)) + 0.5) / size
     beam = _OPEN_PHOTONS * (1 - 0.6 * ((down - 0.45) ** 2 + (across - 0.55) ** 2))
     gain = _COUNTS_PER_PHOTON * rng.normal(1, 0.02, (size, size)) * rng.normal(1, 0.02, size)
@@ -82,10 +81,11 @@ def star_field(size: int, seed: int = 0) -> StarField:
     light, side = np.full((size + 2 * _STAR_RADIUS,) * 2, _SKY), 2 * _STAR_RADIUS + 1
     for row, column, flux in stars:
         top, left = round(row), round(column)
-        light[top : top + side, left : left + side] += flux * _star(row - top, column - left)
+        star = _moffat(_STAR_FWHM, _STAR_RADIUS, row - top, column - left)
+        light[top : top + side, left : left + side] += flux * star
     expected = light[_STAR_RADIUS:-_STAR_RADIUS, _STAR_RADIUS:-_STAR_RADIUS]
     image = rng.normal(rng.poisson(expected), _READ_NOISE).astype(np.float32)
-    return StarField(image, _star(0, 0), stars)
+    return StarField(image, _moffat(_STAR_FWHM, _STAR_RADIUS), stars)
 
 
 def _plate(down: Array, across: Array) -> Array:
@@ -114,10 +114,10 @@ def _averaged(shape: Callable[[Array, Array], Array], blur: Blur) -> Array:
     return total / _POINTS**2
 
 
-def _star(down: float, across: float) -> Array:
-    """A Moffat star of unit flux, this far from the centre of the array's middle pixel."""
-    side, beta = 2 * _STAR_RADIUS + 1, 3
+def _moffat(fwhm: float, radius: int, down: float = 0.0, across: float = 0.0) -> Array:
+    """A point of unit flux as the pixels see it, when it lies this far from the middle one."""
+    side, beta = 2 * radius + 1, 3
     points = (np.arange(side * _POINTS) + 0.5) / _POINTS - side / 2
     squares = np.add.outer((points - down) ** 2, (points - across) ** 2)
-    fine = (1 + (2 ** (1 / beta) - 1) * squares / (_STAR_FWHM / 2) ** 2) ** -beta
+    fine = (1 + (2 ** (1 / beta) - 1) * squares / (fwhm / 2) ** 2) ** -beta
     return fine.reshape(side, _POINTS, side, _POINTS).sum(axis=(1, 3)) / fine.sum()

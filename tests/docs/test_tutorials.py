@@ -1,0 +1,64 @@
+"""The tutorials work as written, print what they show, and their intervals are as they say."""
+
+import re
+
+import numpy as np
+import pytest
+from docs.campaign import follow_campaign
+
+from docs.tutorials import assert_as_shown, follow, notebook, shell, steps
+
+pytestmark = pytest.mark.docs
+
+NUMBER = r"(\d+(?:\.\d+)?)"
+
+
+def followed(name, folder):
+    """All that was printed, and all that the notebook displayed."""
+    with notebook(folder) as run_cell:
+        outcomes = follow(name, folder, run_cell)
+    for step, outcome in outcomes:
+        assert_as_shown(step, outcome)
+        if step["language"] == "python":
+            assert outcome.notes == "", "A reader would see a warning."
+            figures = sum("image/png" in each for each in outcome.displays)
+            assert figures == bool(re.search(r"\.plot\(|plt\.show", step["code"])), step["code"]
+    displays = [each for _, outcome in outcomes for each in outcome.displays]
+    return "".join(outcome.printed for _, outcome in outcomes), displays
+
+
+def numbers(pattern, text):
+    """The numbers that stand for each # of the pattern, in a row for each match."""
+    return np.array(re.findall(pattern.replace("#", NUMBER), text), float)
+
+
+def test_the_radiograph_gives_each_slot_s_thickness(tmp_path):
+    printed, _ = followed("radiograph", tmp_path)
+    blurred, sharp, lower, upper, truth = numbers("mm +# +# +# to # +#", printed).T
+    assert truth.tolist() == [6, 6, 6]
+    assert (np.abs(sharp - truth) < np.abs(blurred - truth) / 4).all()
+    # The page says that the narrowest slot's interval cannot be trusted.
+    assert ((lower <= truth) & (truth <= upper))[:2].all()
+    assert (upper - lower < [0.06, 0.15, 0.5]).all()
+
+
+def test_the_star_field_gives_fluxes_and_a_separation(tmp_path):
+    printed, displays = followed("stars", tmp_path)
+    mean, lower, upper, truth = numbers(r": #, 90% within # to #\. The truth is #", printed).T
+    assert len(mean) == 4
+    assert (np.abs(mean - truth) < upper - lower).all()
+    assert (upper - lower < 0.2 * truth).all()
+    [[held, count]] = numbers("# of # intervals", printed)
+    assert count > 40
+    assert held > 0.7 * count
+    bar, table = (each["text/html"] for each in displays if "text/html" in each)
+    assert "Draw 48/48" in bar
+    assert table.count("<img") == 3
+
+
+def test_the_run_on_slurm_is_ready_to_submit(tmp_path):
+    """The rest needs a cluster, and is among the tests of SLURM."""
+    follow_campaign(tmp_path, until="hpcdeblur check")
+    submit = next(step["code"] for step in steps("slurm") if "hpcdeblur submit" in step["code"])
+    scripts = shell(f"{submit.strip()} --dry-run", tmp_path).printed
+    assert re.search(r"#SBATCH (-p |--partition=)main", scripts)
