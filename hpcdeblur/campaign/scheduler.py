@@ -1,5 +1,6 @@
 """A Dask scheduler inside the driver, which talks only to those who hold this run's keys."""
 
+import asyncio
 import logging
 import socket
 import warnings
@@ -36,6 +37,12 @@ def forget_old_keys(node: Scheduler | Worker) -> None:
     """Dask caches the names of the last 100,000 tasks, and ours never come again."""
     chore = node.periodic_callbacks["forget-keys"] = PeriodicCallback(key_split.cache_clear, 5000)
     node.loop.add_callback(chore.start)
+
+
+def _report_unless_timer(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A timer of Dask's that ends just as the loop does would look like an error to the user."""
+    if loop.is_running() or not isinstance(context.get("exception"), TimeoutError):
+        loop.default_exception_handler(context)
 
 
 def _new_keys() -> Security:
@@ -84,6 +91,8 @@ def own_scheduler(
                     "Check `interface` and `scheduler-options` in the cluster file."
                 ) from error
             stack.enter_context(cluster)
+            loop: Any = cluster.loop
+            loop.asyncio_loop.set_exception_handler(_report_unless_timer)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         load_on_first_visit(cluster.scheduler)
         forget_old_keys(cluster.scheduler)

@@ -177,7 +177,14 @@ def test_a_bar_that_ends_early_says_so(shown):
     assert "Stopped. &lt;Fitting&gt;" in shown[0][-1]["text/html"]
 
 
-def test_dask_s_notes_stay_out_of_a_user_s_log(caplog):
-    with caplog.at_level("INFO", "distributed"), own_scheduler(dashboard_address="127.0.0.1:0"):
-        pass
+def test_dask_s_notes_and_timers_stay_out_of_a_user_s_log(caplog):
+    with (
+        caplog.at_level("INFO", "distributed"),
+        own_scheduler(dashboard_address="127.0.0.1:0") as (client, _),
+    ):
+        loop = client.loop.asyncio_loop
+    for error in TimeoutError("a timer"), OSError("a fault"):
+        loop.call_exception_handler({"message": str(error), "exception": error})
+    assert "a fault" in caplog.text
+    assert "a timer" not in caplog.text
     assert "Scheduler at" not in caplog.text

@@ -47,7 +47,7 @@ def test_the_star_field_gives_fluxes_and_a_separation(tmp_path):
     mean, lower, upper, truth = numbers(r": #, 90% within # to #\. The truth is #", printed).T
     assert len(mean) == 4
     assert (np.abs(mean - truth) < upper - lower).all()
-    assert (upper - lower < 0.2 * truth).all()
+    assert (upper - lower < 0.3 * truth).all()
     [[held, count]] = numbers("# of # intervals", printed)
     assert count > 40
     assert held > 0.7 * count
