@@ -1,6 +1,6 @@
 """The positive prior written out with dense matrices: its draws, and a plain sampler under it.
 
-Nothing here uses the package's own operators or moves.
+Its ``snap`` must be 0.1. Nothing here uses the package's own operators or moves.
 """
 
 import numba
@@ -29,7 +29,7 @@ def draw_scene(rng, prior, shape):
     size = rng.uniform(0, prior.largest_size, shape) * (rng.random(shape) > prior.point_share)
     flux = prior.source_flux * (1 + size) * rng.pareto(1, shape)
     down, across = rng.uniform(-0.5, 0.5, (2, *shape))
-    scene = prior.knee * np.logaddexp(0, field) ** 2
+    scene = prior.knee * np.maximum(np.logaddexp(0, field) - 0.1, 0) ** 2
     for i, j in np.argwhere(present):
         for rung in {int(size[i, j]), int(np.ceil(size[i, j]))}:
             lines = (
@@ -55,6 +55,11 @@ def reference_draws(seed, prior, counts, psf, exposure, background, sweeps, thin
     return _metropolis(seed, *data, precision, shape, *law, sweeps, thin).reshape(-1, *shape)
 
 
+@numba.njit
+def _shape(field):
+    return max(np.log1p(np.exp(field)) - 0.1, 0) ** 2
+
+
 @numba.njit(cache=True)
 def _metropolis(
     seed,
@@ -72,7 +77,7 @@ def _metropolis(
 ):
     np.random.seed(seed)  # noqa: NPY002
     size, uniform, normal = len(precision), np.random.random, np.random.standard_normal
-    field, scene = np.full(size, level), np.full(size, knee * np.log1p(np.exp(level)) ** 2)
+    field, scene = np.full(size, level), np.full(size, knee * _shape(level))
     sources, kept = np.zeros((size, size)), np.empty((sweeps // thin, size))
     expected, step, trial = background.copy(), np.zeros(size), np.zeros(len(counts))
     for j in range(size):
@@ -87,8 +92,7 @@ def _metropolis(
                 for k in range(size):
                     log_ratio -= shift * precision[j, k] * (field[k] - level)
                 log_ratio -= shift**2 * precision[j, j] / 2
-                new, old = np.log1p(np.exp(field[j] + shift)), np.log1p(np.exp(field[j]))
-                step[j] = knee * (new**2 - old**2)
+                step[j] = knee * (_shape(field[j] + shift) - _shape(field[j]))
             else:
                 # This pixel's source, or its lack of one, is proposed afresh from the prior.
                 if uniform() < density:

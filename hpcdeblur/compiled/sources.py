@@ -13,22 +13,19 @@ import numpy as np
 
 from hpcdeblur.compiled import inner_kernel, kernel
 
-#: Within this distance of a pixel's centre, on an axis, a source is not shared with the next pixel.
-SNAP = 0.1
-
 
 @inner_kernel
-def _between(place: float) -> tuple[int, float]:
+def _between(place: float, snap: float) -> tuple[int, float]:
     """The pixel before a place, and the next one's share."""
     first = math.floor(place)
-    return first, min(max((place - first - SNAP) / (1 - 2 * SNAP), 0.0), 1.0)
+    return first, min(max((place - first - snap) / (1 - 2 * snap), 0.0), 1.0)
 
 
 @inner_kernel
 def _paint(shapes: Any, source: Any, image: Any, adds: bool) -> float:
     """Add a source to an image of the scene's shape, or return its inner product with one."""
-    (i, down), (j, across), total = _between(source[1]), _between(source[2]), 0.0
-    middle = shapes.taps.shape[1] // 2
+    (i, down), (j, across) = _between(source[1], shapes.snap), _between(source[2], shapes.snap)
+    middle, total = shapes.taps.shape[1] // 2, 0.0
     for rung in range(int(source[3]), math.ceil(source[3]) + 1):
         flux, radius = source[0] * (1 - abs(source[3] - rung)), shapes.radii[rung]
         for row in range(max(i - radius, 0), min(i + radius + 2, image.shape[0])):
@@ -56,7 +53,7 @@ def _reached(view: Any, shapes: Any, source: Any, rung: int) -> tuple[int, int, 
 @inner_kernel
 def _blur(view: Any, shapes: Any, source: Any, rates: Any) -> None:
     """Add a blurred source to the rates."""
-    (i, down), (j, across) = _between(source[1]), _between(source[2])
+    (i, down), (j, across) = _between(source[1], shapes.snap), _between(source[2], shapes.snap)
     middle, starts, columns = shapes.taps.shape[1] // 2, view.starts, view.columns
     row_shift, column_shift = view.psf_shape[0] - 1 - i + middle, view.psf_shape[1] - 1 - j + middle
     psfs, row_weights, column_weights = view.psfs, view.row_weights, view.column_weights

@@ -1,9 +1,9 @@
 """The diffuse light of the positive prior, and its update by Hamiltonian Monte Carlo.
 
-The light is ``knee · softplus(field)²``, for a Gaussian Markov *field*. So the field is the light's
-logarithm where that is faint, and its square root where it is bright. The root of a Poisson count
-has one variance at any brightness. That bounds the field's Fisher information, so a few stationary
-filters make a good mass matrix for the whole image.
+The light is ``knee · max(softplus(field) − 0.1, 0)²``, for a Gaussian Markov *field*. So the field
+is about the light's logarithm where that is faint, and its square root where it is bright, and a
+region may be wholly dark. The root of a Poisson count has one variance at any brightness. That
+bounds the field's Fisher information, so a few stationary filters make a good mass matrix.
 """
 
 import math
@@ -22,6 +22,7 @@ from hpcdeblur.model.regions import extent, whole
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array, Region, Shape
 
+_DARK = 0.1
 #: The range of a trajectory's duration. In π/2, a mode whose mass is right forgets its start.
 _DURATIONS = 1.4, 3.4
 _MOST_STEPS = 24
@@ -40,15 +41,16 @@ class Diffuse:
     weights: tuple[float, float, float]
 
     def light(self, field: Array) -> Array:
-        return self.knee * np.square(_softplus(field))
+        return self.knee * np.square(np.maximum(_softplus(field) - _DARK, 0))
 
     def light_and_slope(self, field: Array) -> tuple[Array, Array]:
-        root = _softplus(field)
-        return self.knee * np.square(root), (-2 * self.knee) * root * np.expm1(-root)
+        soft = _softplus(field)
+        root = np.maximum(soft - _DARK, 0)
+        return self.knee * np.square(root), (-2 * self.knee) * root * np.expm1(-soft)
 
     def field(self, light: Array) -> Array:
-        root = np.sqrt(light / self.knee)
-        return root + np.log(-np.expm1(-root))
+        soft = np.sqrt(light / self.knee) + _DARK
+        return soft + np.log(-np.expm1(-soft))
 
     def pull(self, field: Array) -> Array:
         """The precision's product with a float64 field less its mean."""
@@ -66,6 +68,11 @@ class Diffuse:
         _, slope, curvature = self.weights
         half = slope / information / 2
         return math.sqrt(half + math.sqrt(half**2 + curvature / information))
+
+    def spread(self, information: float) -> float:
+        """Roughly, the field's posterior SD given such data."""
+        roughness = laplacian_response((256, 256))
+        return math.sqrt(np.mean(1 / (information + self.response(roughness))))
 
     def information(self, photons: Photons, field: Array, rate: Array) -> Array:
         """The Fisher information that each pixel has of the field's slow waves."""

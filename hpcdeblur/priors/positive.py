@@ -58,6 +58,7 @@ class Positive(Prior):
     source_flux: float = 1.0
     point_share: float = 0.5
     largest_size: int = 0
+    snap: float = 0.1
     #: The pixel of the brightest source that the fit met, if any.
     source_pixel: Sequence[int] = ()
 
@@ -84,13 +85,16 @@ class Positive(Prior):
             sources.median * unit,
             sources.point_share,
             sources.largest,
+            sources.snap,
             _brightest(tiles, regions),
         )
         logger.info(
             "The positive prior, since it suits counts: diffuse light that is smooth over %.2g "
-            "pixels, and about %.0f sources.",
+            "pixels, and %s.",
             diffuse.length(information),
-            sources.density * math.prod(counts.counts.shape),
+            f"about {sources.density * math.prod(counts.counts.shape):,.0f} sources"
+            if sources.density
+            else "no sources, as its detail is not that of bright spots",
         )
         return prior, _maps(tiles[0]) if regions == [everything] else {}
 
@@ -107,9 +111,9 @@ class Positive(Prior):
     def laws(self, unit: float) -> tuple[Diffuse, Sources]:
         """For a scene that is measured in this unit."""
         own, slope, curvature = map(float, self.field_weights)
-        diffuse = Diffuse(self.knee / unit, self.field_level, (own, slope, curvature))
-        median = self.source_flux / unit
-        return diffuse, Sources(self.source_density, median, self.point_share, self.largest_size)
+        diffuse = Diffuse(float(self.knee / unit), float(self.field_level), (own, slope, curvature))
+        law = self.source_density, float(self.source_flux / unit), self.point_share
+        return diffuse, Sources(*law, self.largest_size, self.snap)
 
     def map_shapes(self, blur: Blur) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(PositiveDraw.shared, blur.shape)
@@ -131,8 +135,10 @@ class Positive(Prior):
 
     def describe(self) -> dict[str, str]:
         length = self.laws(1.0)[0].length(self.information)
-        return {
-            "Smoothing length of the diffuse light": f"{length:.3g} pixels",
+        rows = {"Smoothing length of the diffuse light": f"{length:.3g} pixels"}
+        if not self.source_density:
+            return rows | {"Sources": "none"}
+        return rows | {
             "Sources in a million pixels": f"{1e6 * self.source_density:,.0f}",
             "Their share that are points": f"{self.point_share:.0%}"
             if self.largest_size

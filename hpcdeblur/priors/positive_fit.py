@@ -17,6 +17,7 @@ from hpcdeblur.model.regions import whole
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
 from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, descend
+from hpcdeblur.priors.spots import has_sources
 from hpcdeblur.priors.sources import LAYERS, Sources, find_excess, to_table
 
 #: In pixels. A longer smoothing length would need blocks to overlap by more than it is worth.
@@ -28,7 +29,9 @@ _DESCENT_STEPS, _SEARCH_PASSES = 6, 20
 _PLAIN = 12.5
 #: The bounds on the field's weights, over the typical Fisher information.
 _LEAST_WEIGHTS, _MOST_WEIGHTS = (1e-7, 1e-3, 1e-3), (0.02, LONGEST**2 / 2, LONGEST**4 / 2)
-_MOST_DENSITY = 0.01
+_MOST_DENSITY = 0.03
+#: Beyond this range of `Sources.snap`, sources would be slow to move.
+_SNAPS = 0.05, 0.4
 _BANDS, _LEVELS = 60, 24
 
 
@@ -65,7 +68,7 @@ class Tile:
         light = prior.light(self.field)
         self.rate = photons.rate(light + law.light(layers))
         effort = law.effort(photons, self.rate, layers)
-        if search:
+        if search and law.density:
             flux, evidence = find_excess(photons, self.rate)
             side = 2 * math.ceil(2 * photons.blur.kernel.width) + 1
             is_peak = (evidence > _PLAIN) & (evidence == ndimage.maximum_filter(evidence, side))
@@ -107,17 +110,21 @@ def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float
     # Fainter light than this would not show even at the longest smoothing length.
     area = 8 * LONGEST**2
     faintest = (math.sqrt(background * exposure * area) + 1) / (exposure * area)
+    least_plain = 3 * math.sqrt(background / (exposure * pixels)) + 1 / (exposure * pixels)
     area = 1 / np.square(first.blur.kernel.values).sum()
 
+    density = 0.01 / area if has_sources([tile.photons for tile in tiles]) else 0.0
+
     def guess(light: float) -> tuple[Diffuse, Sources, float]:
-        prior = Diffuse(light := max(light, faintest), math.log(math.e - 1), (0, 0, 0))
+        prior = Diffuse(light := max(light, faintest), 0.0, (0, 0, 0))
+        prior = replace(prior, level=float(prior.field(np.array(light))))
         slope = float(prior.light_and_slope(np.array(prior.level))[1])
         typical = slope**2 * exposure / (light + background)
         length = min(max(2 * first.blur.kernel.width, 2 / math.sqrt(typical)), LONGEST / 2)
         weights = 1e-3 * typical, 0.1 * length**2 * typical, length**4 * typical
         # Sources fainter than twice their noise belong to the diffuse light.
         median = 2 * (math.sqrt((light + background) * exposure * area) + 1) / exposure
-        return replace(prior, weights=weights), Sources(0.01 / area, median, 0.5, largest), typical
+        return replace(prior, weights=weights), Sources(density, median, 0.5, largest), typical
 
     prior, law, typical = guess(rate - background)
     for tile in tiles:
@@ -136,11 +143,17 @@ def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float
         for tile in tiles:
             tile.advance(rng, prior, law, typical, search=False)
         level = _mean(tiles, [tile.field for tile in tiles])
-        prior = replace(prior, level=max(level, float(prior.field(np.array(faintest / 4)))))
+        # A mode follows the noise upwards only, so the light is also found by subtraction.
+        left = rate - background - _mean(tiles, [law.light(tile.layers) for tile in tiles])
+        if max(left, _mean(tiles, [prior.light(tile.field) for tile in tiles]) / 5) < least_plain:
+            # There may be no diffuse light at all, so darkness must be likely.
+            level = float(prior.field(np.array(faintest / 100)))
+        prior = replace(prior, level=level)
         prior = replace(prior, weights=_better_weights(tiles, prior, typical))
         draws.append(np.vstack([tile.seen_sources() for tile in tiles]))
         # Late rounds are pooled, which steadies the estimate.
-        law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, first_law)
+        if density:
+            law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, first_law, law)
     return prior, law, typical
 
 
@@ -156,7 +169,7 @@ def _mean(tiles: list[Tile], images: list[Array]) -> float:
     return float(total / weight)
 
 
-def _fit_law(draws: list[Array], pixels: int, first: Sources) -> Sources:
+def _fit_law(draws: list[Array], pixels: int, first: Sources, last: Sources) -> Sources:
     """Each draw gains a faint point and a faint cloud, so that neither kind is ever ruled out."""
     found = np.vstack(draws)
     fluxes = np.append(found[:, 0] / (1 + found[:, 3]), [first.median] * 2 * len(draws))
@@ -169,7 +182,13 @@ def _fit_law(draws: list[Array], pixels: int, first: Sources) -> Sources:
     if score(low) > 0:
         median = math.exp(optimize.brentq(score, low, math.log(fluxes.max())))
     density = min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY)
-    return Sources(density, median, float(point_share), first.largest)
+    # Only a bright source tells where in its pixel it lies.
+    offsets = np.abs((found[found[:, 0] > 4 * first.median, 1:3] + 0.5) % 1 - 0.5)
+    snapped = (np.count_nonzero(offsets <= last.snap) + len(draws)) / (
+        offsets.size + 4 * len(draws)
+    )
+    snap = float(np.clip(snapped / 2, *_SNAPS))
+    return Sources(density, median, float(point_share), first.largest, snap)
 
 
 def _better_weights(

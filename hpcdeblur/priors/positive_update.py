@@ -77,9 +77,11 @@ class PositiveDraw(BlockUpdate):
         tiling, (diffuse, sources) = self.target.tiling, _laws(self.target)
         photons = cast(PhotonLikelihood, likelihood).photons(tiling.data(index))
         rate = photons.rate(_scene(self.target, maps).astype(np.float64))
+        # The start is a mode, and the field is stiffer where a draw is brighter than that.
+        typical = cast("Positive", self.target.prior).information
+        information = diffuse.information(photons, maps["field"] + diffuse.spread(typical), rate)
         # The steps have room for faster modes, and the slow ones gain by a lighter mass.
-        information = diffuse.information(photons, maps["field"], rate) / 2
-        information += cast("Positive", self.target.prior).information / 1000
+        information = information / 4 + typical / 1000
         mass = InverseMass(diffuse, photons.blur, information, geometry(tiling, index).window)
         effort = sources.effort(photons, rate, maps)
         prepared = _Prepared(photons, sources.view(photons), mass, effort, maps)

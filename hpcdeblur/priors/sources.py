@@ -42,6 +42,7 @@ class Shapes(NamedTuple):
 
     taps: Array
     radii: Array
+    snap: float
 
 
 class View(NamedTuple):
@@ -75,20 +76,22 @@ class Sources:
     """A pixel holds a source with the probability ``density``, and ``point_share`` are points.
 
     The others' sizes are uniform up to ``largest``. A flux exceeds ``f`` with the probability
-    ``m / (m + f)``, where ``m = median · (1 + size)``.
+    ``m / (m + f)``, where ``m = median · (1 + size)``. On each axis a source is shared
+    linearly between two pixels, unless it lies within ``snap`` of the centre of one.
     """
 
     density: float
     median: float
     point_share: float = 0.5
     largest: int = 0
+    snap: float = 0.1
 
     @cached_property
     def shapes(self) -> Shapes:
         reach, sds = source_reach(self.largest), np.array(_RUNGS[: self.largest + 1])[:, None]
         distances = np.abs(np.arange(-reach, reach + 1))
         taps = np.exp(-0.5 * (distances / np.maximum(sds, 1)) ** 2) * (distances <= 3 * sds)
-        return Shapes(taps / taps.sum(axis=1, keepdims=True), 3 * sds.ravel())
+        return Shapes(taps / taps.sum(axis=1, keepdims=True), 3 * sds.ravel(), self.snap)
 
     def view(self, photons: Photons) -> View:
         blur, reach = photons.blur, source_reach(self.largest)
@@ -107,7 +110,7 @@ class Sources:
             photons.counts.take(photons.lit),
             photons.lit % np.int32(blur.data_shape[1]),
             np.cumsum(marks, dtype=np.int32).reshape(marks.shape),
-            np.stack(psfs, axis=2),
+            np.ascontiguousarray(np.stack(psfs, axis=2)),
             weights[0],
             weights[1],
             blur.kernel.shape,
@@ -148,11 +151,13 @@ class Sources:
         """Update the layers' window, given the whole ``rate`` that `with_sources` gives."""
         from hpcdeblur.compiled.sources import try_births_and_deaths, try_changes
 
+        if not self.density:
+            return
         taken = np.ones(layers["flux"].shape, bool)
         taken[window] = layers["flux"][window] > 0
         movable = to_table({name: layers[name][window] for name in LAYERS})
         movable[:, 1:3] += window[0].start, window[1].start
-        table, rates = np.empty((taken.size + 1, 4)), rate.take(photons.lit)
+        table, rates = np.empty((taken.size + 1, 4)), rate.take(photons.lit).astype(np.float64)
         law = _Law(
             self.density / (1 - self.density),
             self.median,
