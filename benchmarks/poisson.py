@@ -1,19 +1,16 @@
 """Every figure of docs/methods/poisson.md.
 
-python benchmarks/poisson.py [PART ...] [--data DATA_DIR] [--fields 6] [--size 4096]
+python benchmarks/poisson.py [PART ...] [--data DATA_DIR] [--fields 6] [--sides 512 1024 …]
 
 DATA_DIR holds counts/, with the counts and PSF of Chandra's observation 4683 from pylira, and the
 counts, background and PSF of the Fermi-LAT 3FHL Galactic centre from gammapy-data.
 """
 
 import argparse
-import logging
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from distributed import Client, LocalCluster
 from evaluation import photon_fields
 from evaluation.positive_chains import (
     TINY_PRIOR,
@@ -29,20 +26,19 @@ from threadpoolctl import threadpool_limits
 
 import hpcdeblur
 from hpcdeblur import io
-from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.diagnostics.convergence import ess
 from hpcdeblur.diagnostics.intervals import estimate
 from hpcdeblur.model.regions import whole
-from hpcdeblur.options import ChainOptions, RunOptions
 from hpcdeblur.priors.positive import Positive
 from hpcdeblur.sampling.block import start_block
+from hpcdeblur.sampling.reach import overlap_for_draws
 from hpcdeblur.sampling.serial import run_sweeps
 from hpcdeblur.sampling.state import first_state
-from hpcdeblur.sampling.target import load_patch
-from hpcdeblur.store.maps import fit_tile, pending_tiles
+from hpcdeblur.sampling.target import Target, load_patch
+from hpcdeblur.sampling.tiling import plan_tiling, widen
 
 
-def exact(arguments, client):
+def exact(arguments):
     """Against a plain sampler, whole and in blocks."""
     problem = tiny_problem()
     chains = {"plain": reference_draws(0, TINY_PRIOR, *problem, 300_000, 20)[200:, :-1, 1:-1]}
@@ -54,7 +50,7 @@ def exact(arguments, client):
         print(f"{one} against {other}: RMS {rms:.2f}, largest {most:.1f} of {errors.size} errors")
 
 
-def ranks(arguments, client):
+def ranks(arguments):
     """Of the truth among 19 draws, for scenes from the prior. Chains start as a run's do."""
     prior, shape = Positive(4.0, 0.5, 0.5, (0.05, 1.0, 4.0), 0.8, 0.01, 10.0, 0.5, 1), (32, 32)
     psf = photon_fields.field_psf()[5:-5, 5:-5]
@@ -80,13 +76,13 @@ def ranks(arguments, client):
         print(f"{name}: tenths {tally}, p = {stats.chisquare(tally).pvalue:.2f}")
 
 
-def fields(arguments, client):
+def fields(arguments):
     """Default runs. In every other field the sources lie between pixels."""
     for level in 0.1, 1, 10:
         held, errors = {"sources": [], "empty": []}, []
         for seed in range(arguments.fields):
             field = photon_fields.simulate(level, 160, seed, between_pixels=bool(seed % 2))
-            run = hpcdeblur.sample(field.counts, field.psf, client=client)
+            run = hpcdeblur.sample(field.counts, field.psf, workers=1)
             assert run.status["noise_model"] == "poisson"
             draws = np.asarray(run.samples)
             for name, hits in held.items():
@@ -110,12 +106,12 @@ def _real(folder):
         yield name.partition("-")[0], io.read_array(counts), psf, known
 
 
-def halves(arguments, client):
+def halves(arguments):
     """Sample from half of the photons, and predict the other half's 4×4 bins."""
     rng = np.random.default_rng(0)
     for name, counts, psf, background in _real(arguments.data):
         half = rng.binomial(counts, 0.5)
-        run = hpcdeblur.sample(half, psf, background=background / 2, client=client)
+        run = hpcdeblur.sample(half, psf, background=background / 2, workers=1)
         blur = run._store.likelihood.blur
 
         def binned(image):
@@ -129,12 +125,12 @@ def halves(arguments, client):
         inside = (np.clip(upto, 0.05, 0.95) - np.clip(below, 0.05, 0.95)) / (upto - below + 1e-300)
         bright = binned(half) >= np.quantile(binned(half), 0.95)
         print(
-            f"{name}: {inside.mean():.1%} of {inside.size} bins, {inside[bright].mean():.1%} of the "
-            f"brightest twentieth, {np.mean((upto > 0.05) & (below < 0.95)):.1%} with whole ends"
+            f"{name}: {inside.mean():.1%} of {inside.size} bins, {inside[bright].mean():.1%} of "
+            f"the brightest 5%, {np.mean((upto > 0.05) & (below < 0.95)):.1%} with whole ends"
         )
 
 
-def chandra(arguments, client):
+def chandra(arguments):
     """A default run with its own workers, as a user would start it."""
     _, counts, psf, _ = next(_real(arguments.data))
     pair, started = unit(), time.perf_counter()
@@ -143,35 +139,30 @@ def chandra(arguments, client):
     print(f"{size:.0f} effective draws in {wall:.0f} s = {wall / pair:,.0f} P (P = {pair:.2g} s)")
 
 
-def cost(arguments, client):
-    """Processor time of a default tiling's sweeps, on a mosaic of one field."""
-    field, pair, side = photon_fields.simulate(0.2, 256, 0), unit(), 512
-    rate = signal.fftconvolve(np.pad(field.truth, 8, "wrap"), field.psf, "valid")
-    while side <= arguments.size:
-        counts = np.random.default_rng(0).poisson(np.tile(rate, (side // 256, side // 256)))
-        with tempfile.TemporaryDirectory() as folder:
-            options = RunOptions(chain=ChainOptions(keep_every=0))
-            store = create_store(plan_run(counts, field.psf, Path(folder, "run.zarr"), options))
-            started = time.process_time()
-            for index in pending_tiles(store, "prior"):
-                fit_tile(store, "prior", index)
-            start, target = time.process_time() - started, store.target
-            inputs = store.likelihood, store.prior_maps, np.zeros(target.tiling.blur.shape)
-            blocks = {
-                index: start_block(target, 0, index, load_patch(target, index, *inputs))
-                for index in target.tiling.blocks
-            }
+def cost(arguments):
+    """Processor time of sweeps under the default tiling, on a mosaic of one field and its start."""
+    field, pair, period = photon_fields.simulate(0.2, 256, 0), unit(), np.s_[136:392, 136:392]
+    counts = 1.0 * np.tile(field.counts, (2, 2))
+    prior, maps = Positive.fit(likelihood_of(counts, field.psf), 1.0, None)
+    for side in arguments.sides:
+        likelihood = likelihood_of(np.tile(counts, (side // 512, side // 512)), field.psf)
+        blur, wrapped = likelihood.blur, (np.arange(side + 16) - 136) % 256
+        start = {name: values[period][np.ix_(wrapped, wrapped)] for name, values in maps.items()}
+        tiling = plan_tiling(blur, None, None, prior.reach_under(blur), prior.block_side)
+        tiling = widen(tiling, overlap_for_draws(blur.kernel, prior.stiffness))
+        target = Target(tiling, 1.0, prior, side**2, burn_in=prior.least_burn_in)
+        inputs = likelihood, start, np.zeros(blur.shape)
+        blocks = {
+            i: start_block(target, 0, i, load_patch(target, i, *inputs)) for i in tiling.blocks
+        }
         state = run_sweeps(blocks, first_state(target, 0), arguments.settle)[-1][0]
-        count, started = max(4, 2**23 // side**2), time.process_time()
+        count, started = max(2, 2**23 // side**2), time.process_time()
         gradients = np.mean([row["iterations"] for _, row in run_sweeps(blocks, state, count)])
         each = (time.process_time() - started) / count / side**2
-        steps = np.mean([block.hidden["step"] for block in blocks.values()])
         print(
-            f"{side}: {len(blocks)} blocks, {1e9 * each:.0f} ns a pixel and sweep = "
-            f"{each * 512**2 / pair:.0f} P for 512², {gradients:.1f} gradients, step {steps:.2f}, "
-            f"start {start:.0f} s"
+            f"{side}: {len(blocks)} blocks, {1e9 * each:.0f} ns a pixel and sweep, or "
+            f"{each * 512**2 / pair:.0f} P for 512², with {gradients:.1f} gradients"
         )
-        side *= 2
 
 
 PARTS = {part.__name__: part for part in (exact, ranks, fields, halves, chandra, cost)}
@@ -181,16 +172,9 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path, metavar="DATA_DIR")
     parser.add_argument("--fields", type=int, default=6, help="Simulated fields at each level.")
-    parser.add_argument("--size", type=int, default=4096, help="The largest side that is timed.")
-    parser.add_argument("--settle", type=int, default=12, help="Sweeps before any are timed.")
+    parser.add_argument("--sides", type=int, nargs="+", default=[512, 1024, 2048, 4096])
+    parser.add_argument("--settle", type=int, default=5, help="Sweeps before any are timed.")
     arguments = parser.parse_args()
-    quiet = {"dashboard_address": None, "silence_logs": logging.ERROR, "memory_limit": 0}
-    with (
-        LocalCluster(
-            n_workers=1, threads_per_worker=1, processes=False, host="127.0.0.1", **quiet
-        ) as cluster,
-        Client(cluster) as client,
-        threadpool_limits(1),
-    ):
+    with threadpool_limits(1):
         for name in arguments.parts or PARTS:
-            PARTS[name](arguments, client)
+            PARTS[name](arguments)

@@ -42,7 +42,7 @@ class Positive(Prior):
     )
     default_samples = 600
     is_gaussian, has_smooth_precision, is_for_counts, lowest = False, False, True, 0.0
-    margin, block_side = 48, 512
+    margin, block_side = 48, 768
     # The start, the counts and their index, and the mass matrix.
     bytes_per_pixel = 110
     draw, solve = PositiveDraw, Start

@@ -17,8 +17,8 @@ from hpcdeblur.model.regions import whole
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
 from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, descend
-from hpcdeblur.priors.spots import has_sources
 from hpcdeblur.priors.sources import LAYERS, Sources, find_excess, to_table
+from hpcdeblur.priors.spots import has_sources
 
 #: In pixels. A longer smoothing length would need blocks to overlap by more than it is worth.
 LONGEST = 20.0

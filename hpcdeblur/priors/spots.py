@@ -25,7 +25,7 @@ def has_sources(parts: list[Photons]) -> bool:
 
 
 def _sides(photons: Photons) -> tuple[float, float, int]:
-    """The summed cubes of the detail where it is plain, on each side, and the dark pixels' count."""
+    """The summed cubes of the plain detail on each side, and the number of its dark pixels."""
     blur, exposure = photons.blur, photons.exposure
     detail, around = _detail(blur, photons.counts - exposure * photons.background, exposure)
     variance = blur.squared_adjoint(exposure * (np.maximum(around, 0) + photons.background))
