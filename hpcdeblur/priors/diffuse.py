@@ -21,6 +21,7 @@ from hpcdeblur.model.photons import Photons
 from hpcdeblur.model.regions import extent, whole
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array, Region, Shape
+from hpcdeblur.solvers.cg import inner
 
 _DARK = 0.1
 #: The range of a trajectory's duration. In π/2, a mode whose mass is right forgets its start.
@@ -97,10 +98,10 @@ class Potential:
         """In double precision, since it decides on acceptance. Also gives the blurred light."""
         photons, light = self.photons, self.prior.light(field)
         blurred = np.maximum(photons.blur.forward(light), 0)
-        energy = np.vdot(photons.sensitivity, light)
-        energy -= np.vdot(photons.counts, np.log(blurred + self.other))
-        energy += np.vdot(field - self.prior.level, self.prior.pull(field)) / 2
-        return float(energy), blurred
+        energy = inner(photons.sensitivity, light)
+        energy -= inner(photons.counts, np.log(blurred + self.other))
+        energy += inner(field - self.prior.level, self.prior.pull(field)) / 2
+        return energy, blurred
 
     def gradient(self, field: Array) -> Array:
         """In single precision. Its errors cost a little acceptance, and no exactness."""
@@ -188,7 +189,7 @@ def trajectory(
         change = mass(gradient) * np.float32(kick / 2)
         # The work that a kick does is its force times the velocity half way through it.
         velocity -= change
-        gain -= kick * float(np.vdot(gradient, velocity))
+        gain -= kick * inner(gradient, velocity)
         velocity -= change
     return field, gain, len(kicks)
 
@@ -199,10 +200,10 @@ def descend(potential: Potential, mass: InverseMass, field: Array, steps: int) -
     direction: Array = np.zeros_like(gradient)
     for _ in range(steps):
         pushed = mass(gradient)
-        size = float(np.vdot(gradient, pushed))
-        memory = 0.0 if last is None else max((size - np.vdot(last[0], pushed)) / last[1], 0)
+        size = inner(gradient, pushed)
+        memory = 0.0 if last is None else max((size - inner(last[0], pushed)) / last[1], 0)
         direction = memory * direction - pushed
-        if (slope := float(np.vdot(gradient, direction))) >= 0:
+        if (slope := inner(gradient, direction)) >= 0:
             direction, slope = -pushed, -size
         if not slope < 0:
             break
@@ -211,7 +212,7 @@ def descend(potential: Potential, mass: InverseMass, field: Array, steps: int) -
         for _ in range(8):
             moved = field + reach * direction
             gradient = potential.gradient(moved)
-            left = float(np.vdot(gradient, direction)) / slope
+            left = inner(gradient, direction) / slope
             reach *= min(max(1 / max(1 - left, 1e-9), 0.2), 3)
             if abs(left) < 0.5:
                 break

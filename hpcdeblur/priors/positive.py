@@ -86,7 +86,7 @@ class Positive(Prior):
             sources.point_share,
             sources.largest,
             sources.snap,
-            _brightest(tiles, regions),
+            _brightest([tile.plain_sources(diffuse) for tile in tiles], regions),
         )
         logger.info(
             "The positive prior, since it suits counts: diffuse light that is smooth over %.2g "
@@ -151,13 +151,7 @@ def _maps(tile: Tile) -> dict[str, Array]:
     return {"field": tile.field.astype(np.float32), **tile.layers}
 
 
-def _brightest(tiles: list[Tile], regions: list[Region]) -> list[int]:
-    seen = [
-        (t.layers["flux"] / (1 + t.layers["size"]) ** 2 * t.photons.sensitivity)[
-            t.photons.blur.frame
-        ]
-        for t in tiles
-    ]
+def _brightest(seen: list[Array], regions: list[Region]) -> list[int]:
     counts, (rows, columns) = max(zip(seen, regions, strict=True), key=lambda pair: pair[0].max())
     row, column = divmod(int(counts.argmax()), counts.shape[1])
     return [rows.start + row, columns.start + column] if counts.any() else []

@@ -19,18 +19,19 @@ from hpcdeblur.model.types import Array
 from hpcdeblur.priors.diffuse import Diffuse, InverseMass, Potential, descend
 from hpcdeblur.priors.sources import LAYERS, Sources, find_excess, to_table
 from hpcdeblur.priors.spots import has_sources
+from hpcdeblur.solvers.cg import inner
 
 #: In pixels. A longer smoothing length would need blocks to overlap by more than it is worth.
-LONGEST = 20.0
+_LONGEST = 20.0
 #: Rounds that look for plain sources, and all the rounds of a start and of a fit.
 _SEARCH_ROUNDS, _START_ROUNDS, _FIT_ROUNDS = 5, 12, 40
 _DESCENT_STEPS, _SEARCH_PASSES = 6, 20
 #: The gain in log-likelihood that makes a source plain: that of 5 SDs.
 _PLAIN = 12.5
 #: The bounds on the field's weights, over the typical Fisher information.
-_LEAST_WEIGHTS, _MOST_WEIGHTS = (1e-7, 1e-3, 1e-3), (0.02, LONGEST**2 / 2, LONGEST**4 / 2)
+_LEAST_WEIGHTS, _MOST_WEIGHTS = (1e-7, 1e-3, 1e-3), (0.02, _LONGEST**2 / 2, _LONGEST**4 / 2)
 _MOST_DENSITY = 0.03
-#: Beyond this range of `Sources.snap`, sources would be slow to move.
+#: The range of `Sources.snap`. Nearer to ½, a source between pixels would be slow to move.
 _SNAPS = 0.05, 0.4
 _BANDS, _LEVELS = 60, 24
 
@@ -85,10 +86,12 @@ class Tile:
         frame, has_data = self.photons.blur.frame, self.photons.exposure > 0
         return to_table({name: values[frame] * has_data for name, values in self.layers.items()})
 
-    def mean(self, image: Array) -> tuple[float, float]:
-        """Its sum over the scene weighted by the sensitivity, and the sum of those weights."""
-        seen = self.photons.sensitivity
-        return float(np.vdot(seen, image)), float(seen.sum())
+    def plain_sources(self, prior: Diffuse) -> Array:
+        """On the frame, about the peak count of each source that stands out plainly."""
+        photons, layers = self.photons, self.layers
+        is_plain = find_excess(photons, photons.rate(prior.light(self.field))).evidence > _PLAIN
+        peaks = layers["flux"] * photons.sensitivity / (1 + layers["size"]) ** 2
+        return (is_plain * peaks)[photons.blur.frame]
 
 
 def find_start(photons: Photons, prior: Diffuse, law: Sources, typical: float) -> Tile:
@@ -99,42 +102,52 @@ def find_start(photons: Photons, prior: Diffuse, law: Sources, typical: float) -
     return tile
 
 
-def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float]:
-    """The laws of both layers, and the typical Fisher information. The tiles end as starts."""
-    rng, first = np.random.default_rng(0), tiles[0].photons
-    pixels = sum(int(np.count_nonzero(tile.photons.exposure)) for tile in tiles)
-    exposure = sum(tile.photons.exposure.sum(dtype=float) for tile in tiles) / pixels
-    rate = sum(tile.photons.counts.sum(dtype=float) for tile in tiles) / pixels / exposure
-    background = sum(np.sum(t.photons.exposure * t.photons.background, dtype=float) for t in tiles)
-    background /= pixels * exposure
-    # Fainter light than this would not show even at the longest smoothing length.
-    area = 8 * LONGEST**2
-    faintest = (math.sqrt(background * exposure * area) + 1) / (exposure * area)
-    least_plain = 3 * math.sqrt(background / (exposure * pixels)) + 1 / (exposure * pixels)
-    area = 1 / np.square(first.blur.kernel.values).sum()
+class _Levels:
+    """The tiles' means over their pixels with data, and the laws that those suggest."""
 
-    density = 0.01 / area if has_sources([tile.photons for tile in tiles]) else 0.0
+    def __init__(self, parts: list[Photons], largest: int) -> None:
+        self.pixels = sum(int(np.count_nonzero(part.exposure)) for part in parts)
+        total = sum(float(part.exposure.sum(dtype=float)) for part in parts)
+        self.exposure, self.kernel = total / self.pixels, parts[0].blur.kernel
+        self.background = sum(inner(part.exposure, part.background) for part in parts) / total
+        self.light = sum(float(part.counts.sum(dtype=float)) for part in parts) / total
+        self.light -= self.background
+        # Fainter light than this would not show even at the longest smoothing length.
+        self.faintest = self.noise(0.0, 8 * _LONGEST**2)
+        self.largest, self.has_sources = largest, has_sources(parts)
 
-    def guess(light: float) -> tuple[Diffuse, Sources, float]:
-        prior = Diffuse(light := max(light, faintest), 0.0, (0, 0, 0))
-        prior = replace(prior, level=float(prior.field(np.array(light))))
-        slope = float(prior.light_and_slope(np.array(prior.level))[1])
-        typical = slope**2 * exposure / (light + background)
-        length = min(max(2 * first.blur.kernel.width, 2 / math.sqrt(typical)), LONGEST / 2)
+    def noise(self, light: float, area: float) -> float:
+        """The SD of the mean light of so many pixels, which is at least one photon's worth."""
+        exposure = self.exposure * area
+        return (math.sqrt((light + self.background) * exposure) + 1) / exposure
+
+    def guess(self, light: float) -> tuple[Diffuse, Sources, float]:
+        """For this much diffuse light. Also gives the typical Fisher information."""
+        prior = Diffuse(light := max(light, self.faintest), 0.0, (0, 0, 0))
+        level = prior.field(np.array(light))
+        slope = float(prior.light_and_slope(level)[1])
+        typical = slope**2 * self.exposure / (light + self.background)
+        length = min(max(2 * self.kernel.width, 2 / math.sqrt(typical)), _LONGEST / 2)
         weights = 1e-3 * typical, 0.1 * length**2 * typical, length**4 * typical
         # Sources fainter than twice their noise belong to the diffuse light.
-        median = 2 * (math.sqrt((light + background) * exposure * area) + 1) / exposure
-        return replace(prior, weights=weights), Sources(density, median, 0.5, largest), typical
+        area = float(1 / np.square(self.kernel.values).sum())
+        density, median = self.has_sources * 0.01 / area, 2 * area * self.noise(light, area)
+        sources = Sources(density, median, largest=self.largest)
+        return Diffuse(light, float(level), weights), sources, typical
 
-    prior, law, typical = guess(rate - background)
+
+def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float]:
+    """The laws of both layers, and the typical Fisher information. The tiles end as starts."""
+    rng, levels = np.random.default_rng(0), _Levels([tile.photons for tile in tiles], largest)
+    prior, law, typical = levels.guess(levels.light)
     for tile in tiles:
         tile.begin(prior, prior.length(typical))
     for _ in range(_SEARCH_ROUNDS):
         for tile in tiles:
             tile.advance(rng, prior, law, typical, search=True)
         # Bright sources are no longer part of the mean light.
-        lights = [prior.light(tile.field) + 1e-3 * faintest for tile in tiles]
-        prior, law, typical = guess(_mean(tiles, lights))
+        lights = [prior.light(tile.field) + 1e-3 * levels.faintest for tile in tiles]
+        prior, law, typical = levels.guess(_mean(tiles, lights))
         for tile, light in zip(tiles, lights, strict=True):
             tile.field = prior.field(light)
 
@@ -142,31 +155,37 @@ def fit_layers(tiles: list[Tile], largest: int) -> tuple[Diffuse, Sources, float
     for n in range(_SEARCH_ROUNDS, _FIT_ROUNDS):
         for tile in tiles:
             tile.advance(rng, prior, law, typical, search=False)
-        level = _mean(tiles, [tile.field for tile in tiles])
-        # A mode follows the noise upwards only, so the light is also found by subtraction.
-        left = rate - background - _mean(tiles, [law.light(tile.layers) for tile in tiles])
-        if max(left, _mean(tiles, [prior.light(tile.field) for tile in tiles]) / 5) < least_plain:
-            # There may be no diffuse light at all, so darkness must be likely.
-            level = float(prior.field(np.array(faintest / 100)))
-        prior = replace(prior, level=level)
+        prior = replace(prior, level=_better_level(tiles, prior, law, levels))
         prior = replace(prior, weights=_better_weights(tiles, prior, typical))
-        draws.append(np.vstack([tile.seen_sources() for tile in tiles]))
-        # Late rounds are pooled, which steadies the estimate.
-        if density:
-            law = _fit_law(draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :], pixels, first_law, law)
+        if law.density:
+            draws.append(np.vstack([tile.seen_sources() for tile in tiles]))
+            # Late rounds are pooled, which steadies the estimate.
+            pooled = draws[-max(n - _FIT_ROUNDS * 2 // 3, 1) :]
+            law = _fit_law(pooled, levels.pixels, first_law, law)
     return prior, law, typical
+
+
+def _better_level(tiles: list[Tile], prior: Diffuse, law: Sources, levels: _Levels) -> float:
+    # A mode follows the noise upwards only, so the light is also found by subtraction.
+    left = levels.light - _mean(tiles, [law.light(tile.layers) for tile in tiles])
+    light = max(left, _mean(tiles, [prior.light(tile.field) for tile in tiles]) / 5)
+    if light < 3 * levels.noise(0.0, levels.pixels):
+        # There may be no diffuse light at all, so darkness must be likely.
+        return float(prior.field(np.array(levels.faintest / 100)))
+    return _mean(tiles, [tile.field for tile in tiles])
 
 
 def _stiffened(prior: Diffuse, photons: Photons, typical: float, n: int) -> Diffuse:
     """While sources are looked for, the field must be too smooth to take their place."""
     own, slope, curvature = prior.weights
     least = (2 * photons.blur.kernel.width) ** 4 * typical if n < _SEARCH_ROUNDS else 0
-    return replace(prior, weights=(own, slope, max(curvature, min(least, LONGEST**4 * typical))))
+    return replace(prior, weights=(own, slope, max(curvature, min(least, _LONGEST**4 * typical))))
 
 
 def _mean(tiles: list[Tile], images: list[Array]) -> float:
-    total, weight = np.sum([t.mean(image) for t, image in zip(tiles, images, strict=True)], axis=0)
-    return float(total / weight)
+    """Of images of the tiles' scenes, weighted by how well each pixel is seen."""
+    weights = [tile.photons.sensitivity for tile in tiles]
+    return sum(map(inner, weights, images)) / sum(float(each.sum()) for each in weights)
 
 
 def _fit_law(draws: list[Array], pixels: int, first: Sources, last: Sources) -> Sources:
@@ -184,10 +203,8 @@ def _fit_law(draws: list[Array], pixels: int, first: Sources, last: Sources) -> 
     density = min(len(fluxes) / len(draws) / pixels, _MOST_DENSITY)
     # Only a bright source tells where in its pixel it lies.
     offsets = np.abs((found[found[:, 0] > 4 * first.median, 1:3] + 0.5) % 1 - 0.5)
-    snapped = (np.count_nonzero(offsets <= last.snap) + len(draws)) / (
-        offsets.size + 4 * len(draws)
-    )
-    snap = float(np.clip(snapped / 2, *_SNAPS))
+    snapped = np.count_nonzero(offsets <= last.snap) + len(draws)
+    snap = float(np.clip(snapped / (offsets.size + 4 * len(draws)) / 2, *_SNAPS))
     return Sources(density, median, float(point_share), first.largest, snap)
 
 
@@ -206,8 +223,8 @@ def _better_weights(
         known = counts * np.mean(1 / stiffness - 1 / (stiffness + levels[:, None] * gain), axis=0)
         for n, weights in enumerate(((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))):
             pull = replace(prior, weights=weights).pull(tile.field)
-            expected[n] += np.vdot(known, roughness**n)
-            found[n] += np.vdot(tile.field - prior.level, pull)
+            expected[n] += np.sum(known * roughness**n)
+            found[n] += inner(tile.field - prior.level, pull)
     factors = np.clip(expected / np.maximum(found, 1e-300), 0.25, 4)
     shares = np.clip(factors * prior.weights / typical, _LEAST_WEIGHTS, _MOST_WEIGHTS)
     own, slope, curvature = (typical * shares).tolist()

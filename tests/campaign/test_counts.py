@@ -131,3 +131,16 @@ def test_counts_that_are_not_as_fitted_get_a_warning(gain, fitted, warning):
     binned = quantile_residual(rng, counts, expected)
     found = check_counts(sums, binned, 1, sums.deviance / sums.pixels).warnings
     assert warning in found[0] if warning else not found
+
+
+def test_a_large_image_is_started_tile_by_tile(client, monkeypatch):
+    """One of the tiles holds no data at all."""
+    monkeypatch.setattr("hpcdeblur.priors.positive._FIT_PIXELS", 1000)
+    monkeypatch.setattr("hpcdeblur.sampling.tiling._FIT_SIDE", 30)
+    monkeypatch.setattr("hpcdeblur.priors.positive.Positive.margin", 4)
+    monkeypatch.setattr("hpcdeblur.priors.positive_fit._FIT_ROUNDS", 10)
+    counts = np.pad(1.0 * COUNTS, ((0, 0), (0, 60)), constant_values=np.nan)
+    run = hpcdeblur.sample(counts, PSF, samples=10, burn_in=10, client=client)
+    sky = COUNTS[10:17, 27:34].mean()
+    assert run.region_mean(SOURCE).mean == pytest.approx(COUNTS[SOURCE].mean(), abs=sky)
+    assert np.isfinite(run.sd).all()
