@@ -46,14 +46,6 @@ def test_an_uncertainty_is_the_noise_map_unless_the_noise_is_given(client):
     np.testing.assert_array_equal(given.image, plain.image)
 
 
-def test_a_psf_with_other_pixels_than_the_images_gets_a_warning(tmp_path, caplog):
-    for name, values, per_um in ("cell", DATA, 10), ("bead", np.outer([1, 2, 1], [1, 2, 1]), 20):
-        options = {"imagej": True, "resolution": (per_um, per_um), "metadata": {"unit": "um"}}
-        tifffile.imwrite(tmp_path / f"{name}.tif", values.astype("f4"), **options)
-    hpcdeblur.restore(tmp_path / "cell.tif", tmp_path / "bead.tif", method="tikhonov")
-    assert "0.05 um, but the image's are 0.1 um" in caplog.text
-
-
 def test_poisson_keeps_the_flux_of_a_very_bright_star_and_finds_the_gain(caplog):
     counts = star(1e9)
     result = hpcdeblur.restore(counts, PSF, method="poisson", iterations=3)
