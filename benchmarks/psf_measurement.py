@@ -11,6 +11,7 @@ import argparse
 import logging
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,39 +43,42 @@ def on_finer_pixels(light, half, scale, is_even):
     return values[:-1, :-1] if is_even else values
 
 
+def at_centres(light, half, scale, is_even):
+    """The same, but ignoring the pixels' width, as a formula that is simply evaluated does."""
+    count = round(half * scale)
+    offsets = (np.arange(-count, count + 1 - is_even) + is_even / 2) / scale
+    return light(offsets[:, None], offsets)
+
+
 def scale(arguments):
     """The worst loss in dB against the PSF on the image's own pixels."""
-    photographs = [
-        read_array(path) / 255 for path in sorted(arguments.data.glob("set12/*.png"))[:4]
-    ]
+    paths = sorted(arguments.data.glob("set12/*.png"))[:4]
+    names = "Moffat, FWHM 4, elongated", "Coma, FWHM 3", "Airy, FWHM 2.5"
     shapes = {
-        "Gaussian, FWHM 2": stars.gaussian(2),
-        **{name: SHAPES[name] for name in ("Moffat, FWHM 4, elongated", "Coma, FWHM 3")},
-        "Airy, FWHM 2.5": stars.airy(2.5),
+        "Gaussian, FWHM 2": partial(on_finer_pixels, stars.gaussian(2)),
+        **{name: partial(on_finer_pixels, SHAPES[name]) for name in names},
+        "Gaussian, FWHM 3.5, at centres": partial(at_centres, stars.gaussian(3.5)),
     }
     scales, rng = (0.75, 1.5, 3, 4), np.random.default_rng(0)
 
-    def losses(light):
-        native, found = stars.on_pixels(light, 12), []
-        for scene in photographs:
-            image = signal.fftconvolve(scene, native, "valid")
-            image += rng.normal(0, 0.01, image.shape)
+    def losses(sampled, scene):
+        native = sampled(12, 1, 0)
+        image = signal.fftconvolve(scene, native / native.sum(), "valid")
+        image += rng.normal(0, 0.01, image.shape)
 
-            def quality(psf, factor, image=image, truth=scene[12:-12, 12:-12]):
-                restored = hpcdeblur.restore(image, psf, psf_scale=factor, method="tikhonov")
-                return psnr(restored.image, truth, 1)
+        def quality(psf, factor):
+            restored = hpcdeblur.restore(image, psf, psf_scale=factor, method="tikhonov")
+            return psnr(restored.image, scene[12:-12, 12:-12], 1)
 
-            best = quality(native, 1)
-            found.append(
-                [
-                    best - min(quality(on_finer_pixels(light, 12.5, f, e), f) for e in (0, 1))
-                    for f in scales
-                ]
-            )
-        return [f"{loss:.3f}" for loss in np.max(found, axis=0)]
+        worst = [min(quality(sampled(12.5, f, even), f) for even in (0, 1)) for f in scales]
+        return quality(native, 1) - np.array(worst)
 
-    rows = ((name, *losses(light)) for name, light in shapes.items())
-    table("Loss in dB, by PSF pixels to an image pixel", "PSF|" + "|".join(map(str, scales)), rows)
+    def row(name):
+        found = [losses(shapes[name], read_array(path) / 255) for path in paths]
+        return name, *(f"{loss:.3f}" for loss in np.max(found, axis=0))
+
+    header = "PSF|" + "|".join(map(str, scales))
+    table("Loss in dB, by PSF pixels to an image pixel", header, map(row, shapes))
 
 
 def psfex(arguments):
