@@ -1,5 +1,6 @@
 """A run's fields as an xarray Dataset, whose values are read only when they are needed."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -75,7 +76,12 @@ def dataset(
 
     sizes, unit = metadata.get("pixel_size", (1, 1)), metadata.get("pixel_unit", "pixel")
     coordinates = {
-        axis: (axis, size * np.arange(length), {"units": unit})
+        axis: (axis, _positions(size, length), {"units": unit})
         for axis, size, length in zip("yx", sizes, reader.shape[-2:], strict=True)
     }
     return xarray.Dataset(variables, coordinates, attributes)
+
+
+def _positions(size: float, length: int) -> Array:
+    """Rounded, so that ``sel(x=0.3)`` finds the fourth of pixels that are 0.1 apart."""
+    return np.round(size * np.arange(length), 9 - math.floor(math.log10(size)))

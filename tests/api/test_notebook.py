@@ -29,7 +29,7 @@ from hpcdeblur.store.arrays import StoredArray
 DATA, PSF = small_problem((23, 30))
 DATA[5, 7] = np.nan
 MARKUP = '<b id="own">$\\x$'
-ATTRIBUTES = {"units": MARKUP, "pixel_size": [0.5, 0.25], "pixel_unit": "mm"}
+ATTRIBUTES = {"units": MARKUP, "pixel_size": [0.5, 0.1], "pixel_unit": "mm"}
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def thumbnails(page):
 def test_the_table_shows_the_run_and_users_text_stays_text(run):
     page = run._repr_html_()
     assert not re.search("<[bi][ >]", page.replace("<b>Warning", ""))
-    for text in "<i>&.zarr", MARKUP, "complete", "4 of 4", "23 × 30", "0.5 × 0.25 mm":
+    for text in "<i>&.zarr", MARKUP, "complete", "4 of 4", "23 × 30", "0.5 × 0.1 mm":
         assert text in unescape(page)
     data, mean, sd = thumbnails(page)
     assert np.argwhere(data == 255).tolist() == [[5, 7]]
@@ -130,7 +130,7 @@ def test_the_dataset_has_the_fields_on_physical_coordinates(run):
         expected = run.field(name, level=0.5)[:]
         np.testing.assert_allclose(values.compute(scheduler="sync"), expected, atol=1e-6)
     assert results["x"].units == "mm"
-    assert results["mean"].sel(y=2.0, x=2.0).compute(scheduler="sync") == run.mean[4, 8]
+    assert results["mean"].sel(y=2.0, x=0.3).compute(scheduler="sync") == run.mean[4, 3]
     sent = pickle.loads(pickle.dumps(results["sd"]))
     np.testing.assert_array_equal(sent.compute(scheduler="sync"), run.sd)
 
