@@ -95,7 +95,7 @@ def sample(
         The Zarr store to create. Without one, the run lasts as long as the returned object.
     samples
         Number of draws per chain, after the burn-in: 48 under the local prior, 500 under the edge
-        prior, 100 under the others, or at most 2,000 with ``until_rhat``.
+        prior, 600 for photon counts, 100 otherwise, or at most 2,000 with ``until_rhat``.
     seed
         One seed gives the same bits on any number of workers, however often a run is resumed.
     keep_every
@@ -106,10 +106,16 @@ def sample(
         The noise SD in the image's units, and δ, the precision of neighbours' differences.
     infer_precisions
         Sample those two as well, starting from the values given or estimated.
-    prior, noise_model, boundary
-        What sharp images are expected to look like, the kind of noise, and what lies outside the
-        frame. The prior is ``"local"`` by default, and ``"smooth"`` with ``prior_precision`` or
-        ``infer_precisions``.
+    prior
+        What sharp images are expected to look like. By default it is ``"local"``, or
+        ``"positive"`` for photon counts, or ``"smooth"`` with ``prior_precision`` or
+        ``infer_precisions``. There are also ``"edge"`` and ``"adaptive"``.
+    noise_model
+        ``"constant"`` for one SD, ``"camera"`` for noise that grows with the signal, or
+        ``"poisson"`` for photon counts.
+    boundary
+        What lies outside the frame: ``"extended"`` for an unknown scene, ``"reflect"``,
+        ``"periodic"`` or ``"zero"``.
     edges
         Where the adaptive prior lets go: ``"depa"`` (the default), ``"tv"`` or an edge map.
     chains, burn_in, until_rhat
