@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander2d
 from scipy import ndimage
 
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
@@ -22,6 +23,7 @@ _LEAST_PEAK = 3.0
 _SHARPNESS = 0.75, 1.3
 #: A star field has at least this share of stars among its sources.
 _LEAST_STARS = 0.3
+_TREND_ROUNDS = 8
 #: A gap hides a star if its rim is everywhere this many noise SDs above the sky.
 _LEAST_RIM = 10.0
 #: A scene on its way to the fit may shed this multiple of the data's light.
@@ -37,7 +39,7 @@ _BRIGHT = 50.0
 def find_sky(likelihood: Likelihood) -> float | None:
     """The level of the sky in noise SDs, if a sample of the image shows points on a dark sky."""
     side = max(256, 3 * max(likelihood.blur.kernel.shape))
-    levels, heights, sharpness = [], [], []
+    levels, places, heights, sharpness = [], [], [], []
     for tile in informative_tiles(likelihood.data, likelihood.noise_map, side, PIXEL_BUDGET):
         problem = likelihood.problem(1.0, tile.region)
         psf, width = problem.blur.kernel.values, problem.blur.kernel.width
@@ -47,7 +49,10 @@ def find_sky(likelihood: Likelihood) -> float | None:
         relief = (image - _median(image, 2 * round(5 * width) + 1)) / noise_sd
         is_source = known & (relief > _LEAST_PEAK) & (image == ndimage.maximum_filter(image, 5))
         level = image.astype(np.float64) + problem.offset / problem.noise_sd
-        levels.append(level[known])
+        # Every few pixels are enough for the sky.
+        sampled = known[::3, ::3]
+        levels.append(level[::3, ::3][sampled])
+        places.append((3 * np.argwhere(sampled) + problem.origin) / likelihood.blur.data_shape)
         heights.append(level[is_source])
         found = peak[is_source] / np.maximum(halo[is_source], 1e-6)
         star, peak, halo = _bands(np.pad(psf, round(12 * width)), width)
@@ -59,9 +64,28 @@ def find_sky(likelihood: Likelihood) -> float | None:
     if is_star.mean() < _LEAST_STARS:
         return None
     # Most of the frame must be nearly as dark as any of it, as a radiograph's is not.
-    darkest, sky, middle = np.percentile(np.concatenate(levels), [1, 20, 50])
-    bright = np.percentile(np.concatenate(heights)[is_star], 90)
-    return float(sky) if middle - darkest < 2 + 0.05 * (bright - middle) else None
+    level = np.concatenate(levels)
+    darkest, sky, middle = np.percentile(level, [1, 20, 50])
+    allowed = 2 + 0.05 * (np.percentile(np.concatenate(heights)[is_star], 90) - middle)
+    if middle - darkest < allowed:
+        return float(sky)
+    # A lens dims the corners, and the moon brightens one side.
+    trend = _trend(np.concatenate(places), level)
+    # So does an object's thickness, and a floor would hide the dark flaws in that.
+    deepest, darkest, middle = np.percentile(level - trend, [0.02, 1, 50])
+    is_sky = middle - darkest < allowed and middle - deepest < allowed + 2
+    return float(np.percentile(trend, 95)) if is_sky else None
+
+
+def _trend(places: Array, levels: Array) -> Array:
+    """A quadratic surface of about the least absolute error, at places from 0 to 1."""
+    down, across = 2 * places.T - 1
+    design, weights = polyvander2d(down, across, [2, 2]), np.ones(len(levels))
+    for _ in range(_TREND_ROUNDS):
+        weighted = design.T * weights
+        trend = design @ np.linalg.lstsq(weighted @ design, weighted @ levels)[0]
+        weights = 1 / np.hypot(levels - trend, 1)
+    return trend
 
 
 @dataclass(frozen=True, eq=False)

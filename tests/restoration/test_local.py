@@ -8,12 +8,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 import hpcdeblur
+from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.problem import Likelihood
 from hpcdeblur.model.scenes import calibration_target
 from hpcdeblur.model.shapes import gaussian, moffat
 from hpcdeblur.noise.allowance import usual_allowance
 from hpcdeblur.restoration.methods import choose_method
 from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
+from hpcdeblur.restoration.sky import find_sky
 from hpcdeblur.sampling import tiling
 
 PSF = gaussian(1.2) / gaussian(1.2).sum()
@@ -69,6 +72,17 @@ def test_stars_become_points_without_rings_on_a_quiet_sky():
         near = result.image[i - 6 : i + 7, j - 6 : j + 7] - 100
         assert near[5:8, 5:8].sum() == pytest.approx(flux, rel=0.1)
         assert near.min() > -0.005 * flux
+
+
+@pytest.mark.parametrize("flaw", [0, -30])
+def test_stars_on_a_vignetted_sky_are_a_star_field_unless_dark_flaws_show(flaw):
+    rng, radii = np.random.default_rng(0), np.hypot(*(np.indices((150, 150)) - 70))
+    scene = 100 - 30 * (radii / 100) ** 2
+    scene[*rng.integers(5, 145, (2, 20))] += 300
+    scene[40:44, 90:94] += flaw
+    data = ndimage.convolve(scene, PSF) + rng.normal(size=scene.shape)
+    sky = find_sky(Likelihood(data, Blur.of(PSF, data.shape), 1.0))
+    assert sky == (None if flaw else pytest.approx(100, abs=2))
 
 
 @pytest.mark.parametrize("beyond", [2, 4, 7])
