@@ -1,6 +1,6 @@
 """Every figure of docs/methods/poisson.md.
 
-python benchmarks/poisson.py [PART ...] [--data DATA_DIR] [--fields 6] [--sides 512 1024 …]
+python benchmarks/poisson.py [PART ...] [--data DATA_DIR] [--fields 6] [--sides 1024 2048 …]
 
 DATA_DIR holds counts/, with the counts and PSF of Chandra's observation 4683 from pylira, and the
 counts, background and PSF of the Fermi-LAT 3FHL Galactic centre from gammapy-data.
@@ -41,9 +41,9 @@ from hpcdeblur.sampling.tiling import plan_tiling, widen
 def exact(arguments):
     """Against a plain sampler, whole and in blocks."""
     problem = tiny_problem()
-    chains = {"plain": reference_draws(0, TINY_PRIOR, *problem, 300_000, 20)[200:, :-1, 1:-1]}
+    chains = {"plain": reference_draws(0, TINY_PRIOR, *problem, 200_000, 20)[200:, :-1, 1:-1]}
     for name, tiles in ("1 block", (None, None)), ("4 blocks", (5, 0)):
-        chains[name], _ = run_positive(TINY_PRIOR, likelihood_of(*problem), 6000, 100, tiles=tiles)
+        chains[name], _ = run_positive(TINY_PRIOR, likelihood_of(*problem), 4000, 100, tiles=tiles)
     for one, other in ("1 block", "plain"), ("4 blocks", "plain"), ("1 block", "4 blocks"):
         errors = disagreement(chains[one], chains[other])
         rms, most = np.sqrt(np.mean(errors**2)), np.abs(errors).max()
@@ -144,7 +144,9 @@ def cost(arguments):
     field, pair, period = photon_fields.simulate(0.2, 256, 0), unit(), np.s_[136:392, 136:392]
     counts = 1.0 * np.tile(field.counts, (2, 2))
     prior, maps = Positive.fit(likelihood_of(counts, field.psf), 1.0, None)
-    for side in arguments.sides:
+
+    def sweeper(side):
+        """A function that makes so many more sweeps, and returns their seconds a pixel."""
         likelihood = likelihood_of(np.tile(counts, (side // 512, side // 512)), field.psf)
         blur, wrapped = likelihood.blur, (np.arange(side + 16) - 136) % 256
         start = {name: values[period][np.ix_(wrapped, wrapped)] for name, values in maps.items()}
@@ -155,13 +157,25 @@ def cost(arguments):
         blocks = {
             i: start_block(target, 0, i, load_patch(target, i, *inputs)) for i in tiling.blocks
         }
-        state = run_sweeps(blocks, first_state(target, 0), arguments.settle)[-1][0]
-        count, started = max(2, 2**23 // side**2), time.process_time()
-        gradients = np.mean([row["iterations"] for _, row in run_sweeps(blocks, state, count)])
-        each = (time.process_time() - started) / count / side**2
+        states = [first_state(target, 0)]
+
+        def sweep(count):
+            started = time.process_time()
+            states.append(run_sweeps(blocks, states[-1], count)[-1][0])
+            return (time.process_time() - started) / count / side**2
+
+        sweep(arguments.settle)
+        return sweep
+
+    # The machine's speed wanders, so each size takes turns with the smallest.
+    small = sweeper(512)
+    for side in arguments.sides:
+        large = sweeper(side)
+        times = np.array([(small(6), large(max(2**22 // side**2, 1))) for _ in range(3)])
+        base, each = times.mean(axis=0)
         print(
-            f"{side}: {len(blocks)} blocks, {1e9 * each:.0f} ns a pixel and sweep, or "
-            f"{each * 512**2 / pair:.0f} P for 512², with {gradients:.1f} gradients"
+            f"{side}: {1e9 * each:.0f} ns a pixel and sweep, or {each * 512**2 / pair:.0f} P for "
+            f"512², and {each / base:.2f} times the cost at 512"
         )
 
 
@@ -172,7 +186,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path, metavar="DATA_DIR")
     parser.add_argument("--fields", type=int, default=6, help="Simulated fields at each level.")
-    parser.add_argument("--sides", type=int, nargs="+", default=[512, 1024, 2048, 4096])
+    parser.add_argument("--sides", type=int, nargs="+", default=[1024, 2048, 4096])
     parser.add_argument("--settle", type=int, default=5, help="Sweeps before any are timed.")
     arguments = parser.parse_args()
     with threadpool_limits(1):

@@ -31,6 +31,7 @@ _MOST_STEPS = 24
 _TAPER = 2.5
 #: The filters of a mass matrix, and the fall in information from each to the next.
 _LEVELS, _LEVEL_RATIO = 3, 8.0
+_WIDEST_GAP = 40
 
 
 @dataclass(frozen=True)
@@ -122,9 +123,13 @@ class InverseMass:
     """
 
     def __init__(self, prior: Diffuse, blur: Blur, information: Array, window: Region) -> None:
-        self.window, self._torus = window, fast_shape(extent(window))
+        known = information[window]
+        # On a torus without a gap, opposite edges of the scene could only move together.
+        gap = math.ceil(min(2 * prior.length(float(known.max()) / _LEVEL_RATIO**2), _WIDEST_GAP))
+        rows, columns = (n + gap * (n == m) for n, m in zip(known.shape, blur.shape, strict=True))
+        self.window, self._torus = window, fast_shape((rows, columns))
         passed = np.abs(transfer(blur.kernels[0], self._torus, np.dtype(np.float64))) ** 2
-        stiffness, known = prior.response(laplacian_response(self._torus)), information[window]
+        stiffness = prior.response(laplacian_response(self._torus))
         self._terms: list[tuple[Array, Filter, Filter]] = []
         most, covered = float(known.max()), 0.0
         for n in range(_LEVELS):
