@@ -103,7 +103,8 @@ class DenseField(DensePosterior):
         structure = (differences.T * weights) @ differences + np.diag(pixels)
         pull = (differences.T * weights) @ slopes + pixels * (prior.sky or 0) - maps["tilt"].ravel()
         self.precision = (self.blur.T * noise) @ self.blur + prior.precision * structure
-        self.covariance = np.linalg.inv(self.precision)
+        doubt = unit * np.ravel(maps["doubt"])
+        self.covariance = np.linalg.inv(self.precision) + np.outer(doubt, doubt)
         rhs = self.blur.T @ (noise * np.nan_to_num(data).ravel()) + prior.precision * unit * pull
         self.scene_mean = np.linalg.solve(self.precision, rhs).reshape(self.shape)
         self.mean = self.scene_mean[self.frame]

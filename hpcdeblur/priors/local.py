@@ -15,20 +15,26 @@ from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.field import Field
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.laplacian import Laplacian
+from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array, Maps
 from hpcdeblur.options import ModelOptions
+from hpcdeblur.priors.thin_features import narrowing
 from hpcdeblur.restoration.pilot import MARGIN, Pilot, at_increments, find_pilot
 from hpcdeblur.restoration.sky import find_sky
+from hpcdeblur.sampling.block import Block
 from hpcdeblur.sampling.gaussian import GaussianDraw
 from hpcdeblur.sampling.prior import Prior
+from hpcdeblur.sampling.streams import stream
 from hpcdeblur.sampling.target import Patch
+from hpcdeblur.sampling.tiling import Index, geometry
+from hpcdeblur.solvers.solve import solve
 from hpcdeblur.solvers.spectral import spectrum
 
 logger = logging.getLogger(__name__)
@@ -42,9 +48,24 @@ _RESOLVED = 0.4, 0.5, 0.25
 #: Around a source, a pixel's SD grows with its light, beyond the sky's ripple and up to a limit.
 #: The last two are in noise SDs, and the limit is for each pixel of the PSF's width.
 _SOURCE_GAIN, _SKY_RIPPLE, _MOST_SOURCE_SD = 4.0, 0.2, 6.5
+#: No block has so long a key. Multiples of the golden ratio fill the unit interval evenly.
+_DOUBT_STREAM, _GOLDEN = (0, 0, 2), (5**0.5 - 1) / 2
 
 
 class LocalDraw(GaussianDraw):
+    def attach(
+        self, patch: Patch, index: Index, likelihood: Likelihood, maps: Mapping[str, Array]
+    ) -> Patch:
+        return replace(patch, prepared=maps["doubt"][geometry(self.target.tiling, index).visible])
+
+    def doubt(self, block: Block, sweep: int) -> Array:
+        """The map ``doubt``, times one standard normal for the whole image.
+
+        Successive normals are spread evenly, so that few draws get the variance right.
+        """
+        first = stream(self.target.seed, block.chain, 0, *_DOUBT_STREAM).random()
+        return float(special.ndtri((first + sweep * _GOLDEN) % 1)) * block.patch.prepared
+
     def prepare(self, patch: Patch, reference: Array) -> Patch:
         """A deviation from the mean needs only the precision, so the other maps are let go."""
         field = replace(patch.operator.prior, slopes=None, tilt=None)
@@ -62,8 +83,8 @@ class Local(Prior):
     margin, block_side = MARGIN, 512
     # Its SD is within about 2% by then, and 16 subchains share the draws evenly.
     default_samples = 48
-    # Up to three maps, and the solver's filters.
-    draw, bytes_per_pixel = LocalDraw, 36
+    # Up to four maps, and the solver's filters.
+    draw, bytes_per_pixel = LocalDraw, 40
 
     #: In a star field, the level of the sky in noise SDs.
     sky: float | None = None
@@ -83,9 +104,9 @@ class Local(Prior):
         return cls(smooth_precision, sky, reason), {}
 
     def map_shapes(self, blur: Blur) -> dict[str, tuple[int, ...]]:
-        shapes = [*2 * Laplacian().shapes(blur.shape), blur.shape]
+        shapes = [*2 * Laplacian().shapes(blur.shape), blur.shape, blur.shape]
         named: dict[str, tuple[int, ...]] = dict(
-            zip((*_WEIGHTS, *_SLOPES, "tilt"), shapes, strict=True)
+            zip((*_WEIGHTS, *_SLOPES, "tilt", "doubt"), shapes, strict=True)
         )
         return named if self.sky is None else named | {"pixel": blur.shape}
 
@@ -103,12 +124,21 @@ class Local(Prior):
             if problem.data_weights is None or problem.data_weights.any():
                 # This moves the centre of the term on the pixels from the sky to the pilot.
                 tilt -= maps["pixel"] * (scene + problem.offset / problem.noise_sd - self.sky)
-        return maps | {"tilt": tilt.astype(np.float32)}
+        maps["tilt"] = tilt.astype(np.float32)
+        return maps | {"doubt": _doubt(problem, pilot, self.operator(problem.blur, maps))}
 
     def operator(self, blur: Blur, maps: Mapping[str, Array]) -> Field:
         weights, slopes = ([maps[name] for name in names] for names in (_WEIGHTS, _SLOPES))
         laplacian = Laplacian(weights=weights)
         return Field(laplacian, slopes, maps.get("pixel"), self.sky or 0.0, maps["tilt"])
+
+
+def _doubt(problem: Problem, pilot: Pilot, field: Field) -> Array:
+    """How far the mean would move if the pilot's thin features were thinner."""
+    change = pilot.flatness * narrowing(pilot.scene, problem.blur.kernel.width)
+    operator = PrecisionOperator(problem.blur, field, 1.0, problem.ratio, problem.data_weights)
+    pull = field.add_product(change, problem.ratio, np.zeros_like(change))
+    return solve(operator, pull, tolerance=0.001, relative=0.02, steps=100)[0]
 
 
 def increment_variances(problem: Problem, pilot: Pilot) -> list[Array]:

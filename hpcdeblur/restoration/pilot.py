@@ -65,6 +65,11 @@ class Pilot:
     #: In a star field, the pixels of each saturated star.
     cores: Sequence[tuple[Array, ...]] = ()
 
+    @property
+    def flatness(self) -> Array:
+        """About 1 where the scene is flat but for a few edges, and near 0 in texture."""
+        return np.sqrt(_flat_share(self.scene, _FLAT_SLOPE * self.faintness * self.noise_sd))
+
 
 def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = None) -> Pilot:
     """``sky`` is a star field's level in noise SDs, offset included, and None for other images."""
@@ -101,7 +106,8 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
             variance = floor.variance(clean, variance, done / (_ROUNDS - 1))
             # Momentum would run away where the data hardly hold a star back.
             ahead = np.where(is_outside, clean, ahead)
-        flatness = _flatness(clean, max(_FLAT_SLOPE * faintness, rounding) * scale)
+        share = _flat_share(clean, max(_FLAT_SLOPE * faintness, rounding) * scale)
+        flatness = np.square(np.square(share))
         field = _sparse_field(clean, flatness, rounding * scale, min(_JUMP, contrast) * scale)
         tie = _TIE * (1 - _HANDOVER * flatness) / variance
         # Stars are too few to count in an error that is averaged over the tile.
@@ -133,11 +139,11 @@ def _local_noise(problem: Problem) -> Array:
     return problem.blur.extend(np.sqrt(variance))
 
 
-def _flatness(scene: Array, flat_slope: Array) -> Array:
-    """From 0 in texture to 1 where the scene is flat but for a few edges."""
+def _flat_share(scene: Array, flat_slope: Array) -> Array:
+    """The share of the pixels nearby at which the scene is flat."""
     down, across = (ndimage.correlate1d(scene, [-0.5, 0, 0.5], axis) for axis in (0, 1))
     is_flat = 1 / (1 + (np.square(down) + np.square(across)) / np.square(flat_slope))
-    return np.square(np.square(smooth(is_flat, _FLAT_WINDOW, truncate=2.5)))
+    return smooth(is_flat, _FLAT_WINDOW, truncate=2.5)
 
 
 def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -> Field:

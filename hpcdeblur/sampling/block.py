@@ -182,7 +182,8 @@ def _record(block: Block, sweep: int, scene: Array) -> tuple[Array, Array] | Non
     """After the burn-in, returns what `Moments.add` takes."""
     if block.moments is None or block.patch.reference is None:
         return None
-    target, draw = block.target, scene[block.geometry.visible].copy()
+    target = block.target
+    draw = scene[block.geometry.visible] + target.update.doubt(block, sweep)
     block.probe_rows[sweep] = {
         name: float(np.sum(block.patch.reference[part] + target.noise_sd * draw[part].astype("f8")))
         for name, part in block.probes.items()

@@ -59,6 +59,10 @@ class BlockUpdate(ABC):
         shift = Blur(Kernel(-change), blur.data_shape, blur.boundary).forward(patch.detail)
         return replace(patch, data=patch.data + shift, shift=shift)
 
+    def doubt(self, block: "Block", sweep: int) -> Array | float:
+        """What this sweep's draw has on the block's own pixels, beside the chain's scene."""
+        return 0.0
+
     def hidden_shapes(self, shape: Shape) -> dict[str, tuple[int, ...]]:
         """The float32 arrays, by name, that a block with this patch has beside its scene.
 

@@ -124,3 +124,15 @@ def test_the_intervals_of_faint_stars_hold_under_a_wide_psf(client):
     spread = rms([deviations[:, *box].sum(axis=(1, 2)) for box in boxes])
     # The RMS of 25 errors is known to 14%.
     assert 0.55 < rms([errors[box].sum() for box in boxes]) / spread < 1.45
+
+
+def test_the_interval_of_a_long_thin_line_allows_for_its_unknown_width(client):
+    psf, scene, widths = gaussian(2.0), np.ones((50, 130)), (2, 3, 5, 12)
+    for n, width in enumerate(widths):
+        scene[:, 15 + 30 * n :][:, :width] -= 0.3
+    noise = np.random.default_rng(0).normal(0, 0.01, scene.shape)
+    run = hpcdeblur.sample(ndimage.convolve(scene, psf / psf.sum()) + noise, psf, client=client)
+    found = [run.region_mean(np.s_[:, 15 + 30 * n : 15 + 30 * n + w]) for n, w in enumerate(widths)]
+    assert all(abs(each.mean - 0.7) < 3 * each.sd for each in found)
+    # A wide band is resolved, and its depth is known far better.
+    assert found[-1].sd < 0.2 * found[0].sd

@@ -18,7 +18,7 @@ def given(sky, boundary="extended", **options):
     prior, rng = Local(8.0, sky), np.random.default_rng(1)
     target = make_target(DATA, PSF, boundary=boundary, prior=prior, **options)
     maps = {
-        name: rng.normal(size=shape) if name.endswith(("slope", "tilt")) else
+        name: rng.normal(size=shape) if name.endswith(("slope", "tilt", "doubt")) else
         10 ** rng.uniform(-1.5, 1.5, shape)
         for name, shape in prior.map_shapes(target.tiling.blur).items()
     }  # fmt: skip
