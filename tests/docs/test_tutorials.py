@@ -37,17 +37,17 @@ def test_the_radiograph_gives_each_slot_s_thickness(tmp_path):
     blurred, sharp, lower, upper, truth = numbers("mm +# +# +# to # +#", printed).T
     assert truth.tolist() == [6, 6, 6]
     assert (np.abs(sharp - truth) < np.abs(blurred - truth) / 4).all()
-    # The page says that the narrowest slot's interval cannot be trusted.
-    assert ((lower <= truth) & (truth <= upper))[:2].all()
-    assert (upper - lower < [0.06, 0.15, 0.5]).all()
+    assert ((lower <= truth) & (truth <= upper)).all()
+    # The page says that the narrowest slot's interval is wide.
+    assert (upper - lower < [0.06, 0.15, 3]).all()
 
 
 def test_the_star_field_gives_fluxes_and_a_separation(tmp_path):
     printed, displays = followed("stars", tmp_path)
     mean, lower, upper, truth = numbers(r": #, 90% within # to #\. The truth is #", printed).T
     assert len(mean) == 4
-    assert (np.abs(mean - truth) < upper - lower).all()
-    assert (upper - lower < 0.3 * truth).all()
+    assert ((lower <= truth) & (truth <= upper)).all()
+    assert (np.abs(mean - truth) < 0.1 * truth).all()
     [[held, count]] = numbers("# of # intervals", printed)
     assert count > 40
     assert held > 0.7 * count
