@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from hpcdeblur.api.inputs import read_background, read_observation
 from hpcdeblur.checks import flag
 from hpcdeblur.errors import InputError
@@ -21,6 +23,9 @@ def read_run_input(image: Source, options: RunOptions) -> Observation:
     own_noise, is_counts = options.model.noise_sd is None, _counts_test(options)
     observation = read_observation(image, options.input, own_noise, is_counts)
     background = read_background(options.model.background, observation.data.shape)
+    if not isinstance(background, float) and not np.isfinite(background).all():
+        # Where there are no data, a model of the background often has none either.
+        background = np.where(np.isfinite(observation.data[:, :]), background, 0)
     check_background(background)
     return replace(observation, background=background)
 

@@ -15,6 +15,7 @@ from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 #: An image of up to this many pixels is used whole, and a larger one gives this many.
 PIXEL_BUDGET = 1 << 20
 _CONTRAST_TILES, _CONTRAST_SIDE = 4, 128
+_BIN = 4
 
 # Steps of 1/g and 1/g², with g³ = g + 1, fill a square evenly and never fall into a lattice
 # that a periodic test pattern could hide behind (Roberts's R2 sequence).
@@ -85,6 +86,26 @@ def informative_tiles(
         return sample_tiles(data, noise_map, side, budget)
     except InputError:
         return []
+
+
+def count_tiles(data: Sliceable, noise_map: Sliceable | None, side: int, budget: int) -> list[Tile]:
+    """Such a sample of photon counts, led by their brightest spot and their most uneven part.
+
+    All that such an image shows may lie in one small patch, so this reads the whole of it once.
+    """
+    tiles, shape = informative_tiles(data, noise_map, side, budget), (data.shape[0], data.shape[1])
+    if math.prod(shape) <= budget:
+        return tiles
+    regions, scores = list(_cover(shape, (min(side, shape[0]), min(side, shape[1])))), []
+    for region in regions:
+        values = np.nan_to_num(read_tile(data, noise_map, region).values)
+        for axis in 0, 1:
+            values = np.add.reduceat(values, np.arange(0, values.shape[axis], _BIN), axis)
+        # The root of a count has one variance at any brightness.
+        scores.append((values.max(), np.sqrt(np.abs(values)).var()))
+    best = dict.fromkeys(np.argmax(scores, axis=0).tolist())
+    leading = [read_tile(data, noise_map, regions[n]) for n in best if scores[n][0] > 0]
+    return leading + tiles[: max(len(tiles) - len(leading), 2)]
 
 
 def contrast_tiles(data: Array, weights: Array | None, blur: Blur) -> list[tuple[Region, Blur]]:

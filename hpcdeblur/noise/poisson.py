@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcdeblur.calibration.tiles import informative_tiles
+from hpcdeblur.calibration.tiles import count_tiles, informative_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
 from hpcdeblur.io.lazy import Box, LazyArray
@@ -22,6 +22,8 @@ _SAMPLE_SIDE, _SAMPLE_PIXELS = 128, 400_000
 #: Above this median count, Gaussian noise is near enough, and a detector's offset is likelier.
 _MOST_COUNTS = 25
 _FEWEST_SQUARES = 100
+#: From this sum of four counts on, half of the ratios lie under the median of χ².
+_BRIGHT_SUM, _MEDIAN_RATIO = 64, 0.455
 #: How far the variance of counts may be from their mean, as a share, beside chance.
 _DISPERSION_TOLERANCE = 0.12
 
@@ -53,7 +55,7 @@ class Poisson(Noise):
                 "Use camera here, or leave it out."
             )
         exposure, background = observation.flat, observation.background
-        tiles = informative_tiles(observation.data, exposure, _SAMPLE_SIDE, _SAMPLE_PIXELS)
+        tiles = count_tiles(observation.data, exposure, _SAMPLE_SIDE, _SAMPLE_PIXELS)
         if not tiles:
             raise InputError(
                 "Found no photons, or the same count in every pixel. Check the image and its mask."
@@ -121,10 +123,13 @@ def looks_like_counts(data: Sliceable) -> bool:
     other, whatever the brightness and its slope. A gain, an offset, compression and a noiseless
     phantom all break that.
     """
-    tiles = informative_tiles(data, None, _SAMPLE_SIDE, _SAMPLE_PIXELS)
-    values = np.array([tile.values for tile in tiles])
-    known = values[np.isfinite(values)]
-    if not known.size or known.min() < 0 or (known % 1).any() or np.median(known) > _MOST_COUNTS:
+    # The quick sample spares most other images a reading of every pixel.
+    for sample in informative_tiles, count_tiles:
+        values = np.array([t.values for t in sample(data, None, _SAMPLE_SIDE, _SAMPLE_PIXELS)])
+        known = values[np.isfinite(values)]
+        if known.size and (known.min() < 0 or (known % 1).any() or np.median(known) > _MOST_COUNTS):
+            return False
+    if not known.size:
         return False
     falling = values[:, :-1, :-1] + values[:, 1:, 1:]
     rising = values[:, 1:, :-1] + values[:, :-1, 1:]
@@ -140,4 +145,6 @@ def looks_like_counts(data: Sliceable) -> bool:
         # Squares overlap, which about doubles the variance of this mean.
         if abs(part.mean() - 1) > _DISPERSION_TOLERANCE + min(6 / math.sqrt(len(part)), 0.25):
             return False
-    return True
+    # A picture's subject may be small, and is far smoother than bright counts could be.
+    is_calm = ratios[sums >= _BRIGHT_SUM] < _MEDIAN_RATIO
+    return bool(not is_calm.size or is_calm.mean() < 0.6 + 3 / math.sqrt(is_calm.size))

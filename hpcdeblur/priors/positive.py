@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from hpcdeblur.calibration.tiles import informative_tiles
+from hpcdeblur.calibration.tiles import count_tiles
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.photons import PhotonLikelihood
@@ -70,7 +70,7 @@ class Positive(Prior):
         regions = [everything := whole(counts.counts.shape)]
         if math.prod(counts.counts.shape) > _FIT_PIXELS:
             side = max(_FIT_SIDE, 2 * max(counts.blur.kernel.shape))
-            found = informative_tiles(counts.counts, None, side, _FIT_PIXELS)
+            found = count_tiles(counts.counts, None, side, _FIT_PIXELS)
             if not (regions := [tile.region for tile in found]):
                 raise InputError("The image holds too few photons to fit a prior. Crop or bin it.")
         tiles = [Tile(counts.photons(region)) for region in regions]

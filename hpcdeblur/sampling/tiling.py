@@ -204,8 +204,10 @@ def plan_tiling(
         # Windows of one colour must be a halo apart, or they are not independent.
         least = halo + 2 * (overlap or 0)
         if block_size is not None and block_size < min(least, length):
+            width = blur.kernel.shape[axis]
             raise InputError(
-                f"Blocks of {block_size} pixels are too small for a PSF {halo + 1} wide"
+                f"Blocks of {block_size} pixels are too small for a PSF {width} wide"
+                + (" under this prior" if halo > blur.kernel.reach[axis] else "")
                 + (f" and an overlap of {overlap}" if overlap else "")
                 + f". Use a block size of at least {least}, or leave it out."
             )

@@ -6,6 +6,7 @@ from runs import assert_same_bits
 from scipy import ndimage, stats
 
 import hpcdeblur
+from hpcdeblur.calibration.tiles import count_tiles
 from hpcdeblur.diagnostics.counts import CountSums, check_counts
 from hpcdeblur.model.photons import quantile_residual
 from hpcdeblur.noise.poisson import looks_like_counts
@@ -101,6 +102,7 @@ def test_only_photon_counts_look_like_them():
     light = ndimage.gaussian_filter(0.5 + disc + 300 * (rng.random(disc.shape) < 1e-3), 1.2)
     for level in 0.1, 1, 10:
         assert looks_like_counts(rng.poisson(level * light))
+    spot = np.hypot(rows - 60, columns - 70) < 16
     others = {
         "phantom": 1 * disc,
         "speckle": 1 * (rng.random(disc.shape) < 0.2),
@@ -109,9 +111,24 @@ def test_only_photon_counts_look_like_them():
         "high offset": np.rint(rng.normal(100, 10, disc.shape)),
         "dark photograph": np.rint(np.maximum(rng.normal(8 * light, 1.5), 0)),
         "denoised": np.rint(ndimage.gaussian_filter(1.0 * rng.poisson(9 * light), 0.6)),
+        "night photograph": np.rint(
+            np.maximum(rng.normal(90 * ndimage.gaussian_filter(1.0 * spot, 2), 0.8), 0)
+        ),
         "scaled": rng.poisson(light) * 1.01,
     }
     assert [name for name, image in others.items() if looks_like_counts(image)] == []
+
+
+@pytest.mark.parametrize("sky", [0, 0.3])
+@pytest.mark.parametrize("corner", [(5, 900), (470, 300), (940, 940)])
+def test_the_one_patch_that_shows_anything_is_sampled(sky, corner):
+    rate, patch = np.full((1000, 1000), float(sky)), tuple(slice(n, n + 50) for n in corner)
+    rate[patch] += 3
+    counts = np.random.default_rng(0).poisson(rate)
+    assert looks_like_counts(counts)
+    assert any(
+        rate[tile.region].mean() > sky + 0.05 for tile in count_tiles(counts, None, 192, 512**2)
+    )
 
 
 @pytest.mark.parametrize("expected", [0.05, 3.0, 1e4])
@@ -140,7 +157,10 @@ def test_a_large_image_is_started_tile_by_tile(client, monkeypatch):
     monkeypatch.setattr("hpcdeblur.priors.positive.Positive.margin", 4)
     monkeypatch.setattr("hpcdeblur.priors.positive_fit._FIT_ROUNDS", 10)
     counts = np.pad(1.0 * COUNTS, ((0, 0), (0, 60)), constant_values=np.nan)
-    run = hpcdeblur.sample(counts, PSF, samples=10, burn_in=10, client=client)
+    # Nor has the background any value there.
+    run = hpcdeblur.sample(
+        counts, PSF, background=0 * counts, samples=10, burn_in=10, client=client
+    )
     sky = COUNTS[10:17, 27:34].mean()
     assert run.region_mean(SOURCE).mean == pytest.approx(COUNTS[SOURCE].mean(), abs=sky)
     assert np.isfinite(run.sd).all()
