@@ -57,7 +57,7 @@ def ranks(arguments):
     regions = {"pixel": np.s_[9:10, 20:21], "corner": np.s_[:1, :1], "6 × 6": np.s_[13:19, 4:10]}
     regions |= {"image": whole(shape)}
     rng, found, psf = np.random.default_rng(0), [], psf / psf.sum()
-    for seed in range(200):
+    for seed in range(500):
         scene, _ = draw_scene(rng, prior, np.add(shape, psf.shape) - 1)
         counts = 1.0 * rng.poisson(signal.convolve2d(scene, psf, "valid") + 0.1)
         likelihood = likelihood_of(counts, psf, 1.0, 0.1)
