@@ -177,7 +177,8 @@ def trial(seed, client, prior):
     """For the true PSF, the measured one, and that with its draws: the interval about the truth.
 
     The scene is plain ground with a few steps, and a wire 3 pixels wide. The wire's contrast is
-    its mean less that of a strip on each side, which is 3 pixels wide and 4 away.
+    its mean less that of a strip on each side, which is 3 pixels wide and 4 away. Its area is the same
+    for the sum over all 11 pixels between the strips.
     """
     rng, side, half = np.random.default_rng(seed), 64, 40
     fwhm = rng.uniform(2.5, 4.5)
@@ -188,14 +189,15 @@ def trial(seed, client, prior):
         scene[row:] += rng.normal(0, 0.2)
     scene[:, half + 31 : half + 34] -= (contrast := rng.uniform(0.2, 0.6))
     image = signal.fftconvolve(scene, psf, "valid") + rng.normal(0, 0.005, (side, side))
-    weights = np.zeros(side)
-    weights[31:34], weights[24:27], weights[38:41] = -1 / 3, 1 / 6, 1 / 6
+    weights = np.zeros((side, 2))
+    weights[24:27] = weights[38:41] = 1 / 6, 11 / 18
+    weights[31:34, 0] = weights[27:38, 1] = -1 / 3
     options = {"prior": prior, "samples": 59, "keep_every": 1, "seed": seed, "client": client}
 
     def interval(psf, error=None):
         run = hpcdeblur.sample(image, psf, psf_error=error, **options)
         # These order statistics of 59 draws hold a further one exactly 9 times in 10.
-        return np.sort(run.samples[:].mean(axis=1) @ weights)[[2, -3]] / contrast - 1
+        return np.sort(run.samples[:].mean(axis=1) @ weights, axis=0)[[2, -3]].T / contrast - 1
 
     return interval(psf), interval(found), interval(found, found)
 
@@ -204,6 +206,11 @@ def intervals(arguments):
     with local_pool(1) as pool:
         seeds = range(arguments.trials)
         bounds = np.array([trial(seed, pool.client, arguments.prior) for seed in seeds])
+    for n, quantity in enumerate(("contrast", "area")):
+        _coverage_table(f"a wire's {quantity}, in {arguments.trials} trials", bounds[:, :, n])
+
+
+def _coverage_table(title, bounds):
     held = (bounds[..., 0] < 0) & (bounds[..., 1] > 0)
     columns = (
         *(held[part].mean(axis=0) for part in (np.s_[:], np.s_[::2], np.s_[1::2])),
@@ -213,7 +220,7 @@ def intervals(arguments):
     names = "True", "Measured", "Measured, with its draws"
     rows = ((name, *(f"{c[i]:.1%}" for c in columns)) for i, name in enumerate(names))
     header = "PSF|Hold the truth|Gaussian PSFs|Moffat PSFs|Median half-width|RMS error"
-    table(f"90% intervals for a wire's contrast, in {arguments.trials} trials", header, rows)
+    table(f"90% intervals for {title}", header, rows)
 
 
 def picture(arguments):
