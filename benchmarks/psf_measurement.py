@@ -177,8 +177,8 @@ def trial(seed, client, prior):
     """For the true PSF, the measured one, and that with its draws: the interval about the truth.
 
     The scene is plain ground with a few steps, and a wire 3 pixels wide. The wire's contrast is
-    its mean less that of a strip on each side, which is 3 pixels wide and 4 away. Its area is the same
-    for the sum over all 11 pixels between the strips.
+    its mean less that of a strip on each side, which is 3 pixels wide and 4 away. Its area is the
+    same for the sum over all 11 pixels between the strips.
     """
     rng, side, half = np.random.default_rng(seed), 64, 40
     fwhm = rng.uniform(2.5, 4.5)
