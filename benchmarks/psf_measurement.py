@@ -244,7 +244,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--data", type=Path, metavar="DATA_DIR")
-    parser.add_argument("--trials", type=int, default=120, help="for intervals")
+    parser.add_argument("--trials", type=int, default=60, help="for intervals")
     parser.add_argument("--prior", help="for intervals")
     parser.add_argument("--fields", type=int, default=4, help="for stars and grid")
     arguments = parser.parse_args()
