@@ -29,11 +29,10 @@ def psf_section(blur: Blur, error: PsfError | None) -> dict[str, Any]:
         power = sum(np.abs(fft.fft2(mode, (side, side))) ** 2 for mode in error.modes)
         doubt = np.sqrt(_ring_means(np.asarray(power)))
     shown, scale = _shown(blur), Scale(np.log10(_FAINTEST), 0, "magma")
-    gain = fft.fftshift(np.abs(fft.fft2(blur.kernel.values, (side, side))))
+    gain = fft.fftshift(gains["PSF" if blur.is_uniform else "Centre"])
     return {
         "shape": blur.kernel.shape,
         "nodes": blur.grid and blur.grid.values.shape[:2],
-        "shown": shown.shape[:2],
         "scale": scale,
         "mosaic": image_address(_logarithm(_mosaic(shown / shown.max())), scale),
         "transfer": image_address(_logarithm(gain), scale),
