@@ -19,7 +19,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import interpolate, linalg, sparse, stats
 
-from hpcdeblur.calibration.stars import Stars, exponents, moffat
+from hpcdeblur.calibration.stars import Stars, moffat
+from hpcdeblur.calibration.surfaces import exponents
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.types import Array, Shape
 

@@ -11,6 +11,7 @@ from photutils.background import Background2D
 from photutils.detection import find_peaks
 from scipy import ndimage, spatial, stats
 
+from hpcdeblur.calibration.surfaces import exponents, monomials, robust_fit
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.types import Array, Sliceable
 
@@ -202,7 +203,7 @@ def _without_trend(image: Array, least: float) -> Array:
     values = sample[np.isfinite(sample)].astype(np.float64)
     if len(values) < 30:
         return image - np.nanmedian(image)
-    factors, _ = _robust_fit(values, np.zeros(len(values)), _monomials(places, 2), least)
+    factors, _ = robust_fit(values, np.zeros(len(values)), monomials(places, 2), least)
     rows, columns = (np.arange(length) / length - 0.5 for length in image.shape)
     table = np.zeros((3, 3))
     table[tuple(exponents(2).T)] = factors
@@ -335,31 +336,11 @@ def _alike(cutouts: Array, places: Array, offsets: Array, noises: Array, fwhm: f
     window = np.exp(-(y**2 + x**2) / 2)
     light = window * cutouts
     totals = np.abs(light.sum(axis=(1, 2)))
-    design = _monomials(places, int(count >= 12) + int(count >= 30))
+    design = monomials(places, int(count >= 12) + int(count >= 30))
     alike = np.ones(count, bool)
     for moment in y**2 + x**2, y**2 - x**2, 2 * y * x:
         values = np.sum(light * moment, axis=(1, 2)) / totals
         spread = np.linalg.norm(window * (moment - values[:, None, None]), axis=(1, 2))
-        _, residuals = _robust_fit(values, noises * spread / totals, design, _LEAST_SCATTER)
+        _, residuals = robust_fit(values, noises * spread / totals, design, _LEAST_SCATTER)
         alike &= np.abs(residuals) < 4
     return alike if alike.any() else ~alike
-
-
-def exponents(degree: int) -> Array:
-    """Those of the row and the column in each term of a polynomial."""
-    return np.array([(i, n - i) for n in range(degree + 1) for i in range(n + 1)])
-
-
-def _monomials(places: Array, degree: int) -> Array:
-    return np.prod(places[:, None] ** exponents(degree), axis=2)
-
-
-def _robust_fit(values: Array, errors: Array, design: Array, least: float) -> tuple[Array, Array]:
-    """Least squares under Cauchy's loss. Also each residual, in SDs of its error and scatter."""
-    residuals, precise = values - np.median(values), errors <= np.median(errors)
-    for _ in range(15):
-        sds = np.hypot(max(1.5 * np.median(np.abs(residuals[precise])), least), errors)
-        roots = 1 / np.hypot(sds, residuals / 1.5)
-        factors = np.linalg.lstsq(design * roots[:, None], values * roots)[0]
-        residuals = values - design @ factors
-    return factors, residuals / sds
