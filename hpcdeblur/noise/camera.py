@@ -22,7 +22,6 @@ from hpcdeblur.noise.base import Images, Noise, NoiseFit
 from hpcdeblur.noise.constant import Constant
 from hpcdeblur.noise.curve import Curve, Pixels
 from hpcdeblur.noise.detector import Detector, fit_detector
-from hpcdeblur.noise.outliers import find_outliers
 from hpcdeblur.options import ModelOptions
 
 logger = logging.getLogger(__name__)
@@ -53,7 +52,8 @@ class Camera(Noise):
     correlation: list[float] | None = None
     taps: list[list[float]] | None = None
     whitening_factor: float = 1.0
-    #: As `find_outliers` takes them. Without a limit, every pixel is kept.
+    #: Every pixel is kept if the first is None. With the second, hits are so common that whatever
+    #: is sharper than the PSF is one.
     sharpness: float | None = None
     spots: bool = False
     #: As `fit_allowance` gives them.
@@ -130,7 +130,7 @@ class Camera(Noise):
         return replace(
             camera,
             has_flat=has_flat,
-            sharpness=detector.sharpness,
+            sharpness=1.0,
             spots=detector.spots,
             allowance=detector.allowance,
             base_activity=detector.base_activity,
@@ -151,7 +151,7 @@ class Camera(Noise):
         pixels = Pixels.read(images.data, images.noise_map, images.maps.get("flat"), around)
         outliers = np.zeros(pixels.values.shape, bool)
         if self.sharpness is not None:
-            outliers = find_outliers(pixels, self.curve, self.sharpness, self.spots)
+            outliers = self.curve.outliers(pixels, images.blur.kernels[0], self.spots)
         level = self.curve.signal(pixels.without(outliers))
         variance = self.curve.at(pixels, level)
         if self.allowance:

@@ -1,14 +1,16 @@
 """A detector's noise against brightness, and the pixels to which it applies."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from hpcdeblur.model.types import Array, Region, Sliceable
-from hpcdeblur.noise.neighbours import fill
+from hpcdeblur.calibration.outliers import SAFE_WIDTH, find_outliers
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.neighbours import fill
+from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 
 _TAPS = np.exp(-(np.arange(-3, 4) ** 2) / 4.5)
 _TAPS /= _TAPS.sum()
@@ -23,6 +25,8 @@ class Pixels:
     exposure: Array
     #: What the noise floor is multiplied by at each pixel.
     floor_scale: Array
+    #: Where its first pixel lies in the whole image.
+    origin: Shape = (0, 0)
 
     @classmethod
     def read(
@@ -35,9 +39,10 @@ class Pixels:
         usable = np.isfinite(scale) & (scale > 0)
         values[~(usable & np.isfinite(values))] = np.nan
         scale[~usable] = np.median(scale[usable]) if usable.any() else 1
+        origin = region[0].start, region[1].start
         if noise_map is not None:
-            return cls(values, np.ones(values.shape), scale**2)
-        return cls(values, scale, scale**-2)
+            return cls(values, np.ones(values.shape), scale**2, origin)
+        return cls(values, scale, scale**-2, origin)
 
     @cached_property
     def filled(self) -> tuple[Array, Array]:
@@ -76,6 +81,11 @@ class Curve(NamedTuple):
 
     def at(self, pixels: Pixels, level: Array) -> Array:
         return self.variance(level, pixels.exposure, pixels.floor_scale)
+
+    def outliers(self, pixels: Pixels, kernel: Kernel, trusts_psf: bool = False) -> Array:
+        """If it ``trusts_psf``, even what is as blunt as a sharp star may be an outlier."""
+        variance, widest = partial(self.at, pixels), np.inf if trusts_psf else SAFE_WIDTH
+        return find_outliers(pixels.values, kernel, variance, origin=pixels.origin, widest=widest)
 
     def signal(self, pixels: Pixels) -> Array:
         """The blurred scene, by Lee's (1980) filter.

@@ -6,21 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcdeblur.calibration.outliers import GROSS_SDS, find_outliers, quantum
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array
-from hpcdeblur.noise import correlation, outliers
+from hpcdeblur.noise import correlation
 from hpcdeblur.noise.allowance import fit_allowance
 from hpcdeblur.noise.correlation import Correlation
 from hpcdeblur.noise.curve import Curve, Pixels
 from hpcdeblur.noise.curve_fit import CurveFit, CurveFitter
-from hpcdeblur.noise.outliers import Census
 
 #: One SD is within 10% of all that differ by less than this factor.
 _EVEN = 1.2
 #: Chance makes a few doubtful outliers, but not this many. A bad column does.
 _MANY_OUTLIERS = 100
-#: If tall hits are this common a pixel, and this share of all tall spots, faint spots are hits too.
-_MANY_HITS, _MOSTLY_HITS = 1 / 800, 0.8
+#: If this share of the pixels are hits, then so are blunt spots that are sharper than the PSF.
+_MANY_HITS = 0.005
 #: An allowance of this many times the noise's variance is a wrong model, and no correlation.
 _GROSS_ERROR = 15.0
 
@@ -29,7 +29,6 @@ _GROSS_ERROR = 15.0
 class Detector:
     curve: Curve
     sd_range: tuple[float, float]
-    sharpness: float
     spots: bool = False
     #: The share of the sample's pixels that are outliers, if that is more than chance.
     outlier_share: float = 0.0
@@ -68,31 +67,33 @@ def fit_detector(
     """
     if not tiles or min(tiles[0].values.shape) < correlation.SIDE:
         return None
-    fitter, rounding = CurveFitter(kernel, floor, has_flat), _rounding_variance(tiles)
+    fitter, step = CurveFitter(kernel, floor, has_flat), quantum(tiles[0].values)
 
     def fit_curve(tiles: Sequence[Pixels], lags: Array | None = None) -> CurveFit | None:
         found = fitter(tiles, lags)
         if found is None or floor is not None:
             return found
-        curve = found.curve
+        # No noise is less than that of rounding, though patches that are rounded flat suggest it.
+        curve, rounding = found.curve, step**2 / 12
         return found._replace(
             curve=curve._replace(floor=max(curve.floor, rounding - curve.ambient))
         )
 
-    if (fit := fit_curve(tiles)) is None:
+    # Gross outliers show against their own surroundings, and must go before any noise is fitted.
+    gross = [find_outliers(t.values, kernel, step**2, sds=GROSS_SDS) for t in tiles]
+    clean = [tile.without(mask) for tile, mask in zip(tiles, gross, strict=True)]
+    if (fit := fit_curve(clean)) is None:
         return None
-    sharpness, clean, share = outliers.sharpness_limit(kernel), tiles, 0.0
-    masks = [outliers.find_outliers(tile, fit.curve, sharpness) for tile in tiles]
-    census = _census(tiles, fit.curve, sharpness, masks)
-    # A radiograph has fewer real spots to lose than a photograph.
-    many = _MANY_HITS * np.size(masks) / (5 if has_flat else 1)
-    spots = census.hits >= max(20, many, _MOSTLY_HITS * census.spots)
-    if census.sure or census.outliers >= _MANY_OUTLIERS:
+    masks = [fit.curve.outliers(tile, kernel) for tile in tiles]
+    spots = np.mean(masks) > _MANY_HITS
+    if spots:
+        masks = [fit.curve.outliers(tile, kernel, spots) for tile in tiles]
+    share = float(np.mean(masks))
+    if not np.any(np.logical_and(gross, masks)) and np.sum(masks) < _MANY_OUTLIERS:
+        share, masks = 0.0, [np.zeros_like(mask) for mask in masks]
+    if not np.array_equal(masks, gross):
         clean = [tile.without(mask) for tile, mask in zip(tiles, masks, strict=True)]
         fit = fit_curve(clean) or fit
-        share = float(np.mean(masks))
-    if spots:
-        clean = [t.without(outliers.find_outliers(t, fit.curve, sharpness, spots)) for t in tiles]
 
     found = correlation.fit_correlation(clean, kernel, fit.curve, has_flat or spots)
     allowance = 0.0, 0.0, 0.0
@@ -104,22 +105,4 @@ def fit_detector(
     if found is not None:
         fit = fit_curve(clean, found.lags) or fit
         allowance = fit_allowance(clean, own, fit.curve, found.lags)
-    elif spots:
-        fit = fit_curve(clean) or fit
-    if spots:
-        lost = [np.isnan(a.values) & ~np.isnan(b.values) for a, b in zip(clean, tiles, strict=True)]
-        share = float(np.mean(lost))
-    return Detector(fit.curve, fit.sd_range, sharpness, spots, share, found, *allowance)
-
-
-def _census(tiles: Sequence[Pixels], curve: Curve, limit: float, masks: Sequence[Array]) -> Census:
-    if not np.any(masks):
-        return Census(0, 0, 0, 0)
-    counts = [outliers.take_census(t, curve, limit, m) for t, m in zip(tiles, masks, strict=True)]
-    return Census(*np.sum(counts, axis=0).tolist())
-
-
-def _rounding_variance(tiles: Sequence[Pixels]) -> float:
-    """No noise is less than this, though patches that are rounded flat suggest it."""
-    steps = np.diff(np.unique(tiles[0].values[np.isfinite(tiles[0].values)]))
-    return float(steps.min()) ** 2 / 12 if len(steps) > 1 else 0.0
+    return Detector(fit.curve, fit.sd_range, bool(spots), share, found, *allowance)

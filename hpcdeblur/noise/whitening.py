@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from hpcdeblur.model.neighbours import fill
 from hpcdeblur.model.types import Array
-from hpcdeblur.noise.neighbours import fill
 
 #: How far a whitened pixel looks: two for the filter, and two more to fill a gap under it.
 REACH = 4

@@ -12,6 +12,7 @@ from numpy.polynomial.polynomial import polyvander2d
 from scipy import ndimage
 
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
+from hpcdeblur.model.neighbours import running_median
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array
 
@@ -46,7 +47,7 @@ def find_sky(likelihood: Likelihood) -> float | None:
         known = ~np.isnan(tile.values)
         noise_sd = 1.0 if tile.noise_sd is None else tile.noise_sd / likelihood.noise_sd
         image, peak, halo = _bands(problem.data, width)
-        relief = (image - _median(image, 2 * round(5 * width) + 1)) / noise_sd
+        relief = (image - running_median(image, 2 * round(5 * width) + 1)) / noise_sd
         is_source = known & (relief > _LEAST_PEAK) & (image == ndimage.maximum_filter(image, 5))
         level = image.astype(np.float64) + problem.offset / problem.noise_sd
         # Every few pixels are enough for the sky.
@@ -190,13 +191,6 @@ def _bands(image: Array, width: float) -> tuple[Array, Array, Array]:
 
 
 def _lower_envelope(image: Array) -> Array:
-    return ndimage.gaussian_filter(ndimage.minimum_filter(_median(image, _WINDOW), _WINDOW), 4.0)
-
-
-def _median(image: Array, side: int) -> Array:
-    """The median along rows and then along columns. SciPy is quick only on a single line."""
-    half = side // 2
-    for _ in range(2):
-        lines = np.pad(image, [(0, 0), (half, half)], "reflect")
-        image = ndimage.median_filter(lines.ravel(), side).reshape(lines.shape)[:, half:-half].T
-    return np.ascontiguousarray(image)
+    return ndimage.gaussian_filter(
+        ndimage.minimum_filter(running_median(image, _WINDOW), _WINDOW), 4.0
+    )

@@ -1,4 +1,4 @@
-"""What the pixels around a pixel say about it: medians, windows, and a value where it has none."""
+"""What the pixels around a pixel say about it: a median, and a value where it has none."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -6,14 +6,11 @@ from scipy import ndimage
 
 from hpcdeblur.model.types import Array
 
-#: Rows and columns, as `numpy.nonzero` gives them.
-Points = tuple[Array, ...]
-
 _FILL_WEIGHTS = np.array([1, 3, 1, 3, 0, 3, 1, 3, 1.0])
 _FILL_STEPS = 2
 
 
-def windows(values: Array, points: Points, radius: int) -> Array:
+def _windows(values: Array, points: tuple[Array, ...], radius: int) -> Array:
     """The square about each point, as a row."""
     side = 2 * radius + 1
     if not len(points[0]):
@@ -22,24 +19,13 @@ def windows(values: Array, points: Points, radius: int) -> Array:
     return squares[points].reshape(-1, side * side)
 
 
-def row_quantile(rows: Array, share: float) -> Array:
-    """NaNs are left out. numpy.nanquantile is slow, and warns if a row has nothing else."""
-    count = np.count_nonzero(~np.isnan(rows), axis=1)
-    return np.sort(rows)[np.arange(len(rows)), np.rint(share * (count - 1)).astype(int)]
-
-
-def background(values: Array) -> Array:
-    """The image less whatever is up to four pixels wide. Edges and corners stay."""
-    return running_median(running_median(values, 0), 1)
-
-
-def running_median(values: Array, axis: int) -> Array:
-    """Of every second pixel among nine, by comparisons alone, which is fast."""
-    padded = np.pad(values.swapaxes(0, axis), ((4, 4), (0, 0)), "reflect")
-    a, b, c, d, e = (padded[i : i + values.shape[axis]] for i in range(0, 10, 2))
-    low = np.maximum(np.minimum(a, b), np.minimum(c, d))
-    high = np.minimum(np.maximum(a, b), np.maximum(c, d))
-    return np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), e)).swapaxes(0, axis)
+def running_median(image: Array, side: int) -> Array:
+    """The median along rows and then along columns. SciPy is quick only on a single line."""
+    half = side // 2
+    for _ in range(2):
+        lines = np.pad(image, [(0, 0), (half, half)], "reflect")
+        image = ndimage.median_filter(lines.ravel(), side).reshape(lines.shape)[:, half:-half].T
+    return np.ascontiguousarray(image)
 
 
 def fill(values: Array) -> tuple[Array, Array]:
@@ -51,10 +37,10 @@ def fill(values: Array) -> tuple[Array, Array]:
     doubt = np.where(missing, np.inf, 0)
     for _ in range(_FILL_STEPS if missing.any() else 0):
         points = np.nonzero(missing & ndimage.maximum_filter(~missing, 3))
-        near = windows(filled, points, 1)
+        near = _windows(filled, points, 1)
         weights = _FILL_WEIGHTS * ~np.isnan(near)
         filled[points] = np.nansum(weights * near, axis=1) / weights.sum(axis=1)
-        doubt[points] = np.nanmean((windows(values, points, 2) - filled[points][:, None]) ** 2, 1)
+        doubt[points] = np.nanmean((_windows(values, points, 2) - filled[points][:, None]) ** 2, 1)
         missing[points] = False
     if missing.all():
         return np.zeros(values.shape), doubt

@@ -1,0 +1,174 @@
+"""Pixels that no scene could have made through the PSF: hot, dead or struck, alone or together.
+
+Notes
+-----
+Pixels that stand out from a median are *suspects*. A small window is explained as noise, a blurred
+Gaussian scene, and a blurred point at each suspect, bright or dark as the suspect is. The scene's
+strength and the noise's are fitted to the window's other pixels, so no outlier can inflate them.
+Suspects are then left out one by one, as long as that lowers the misfit by more than chance would.
+A star costs nothing to explain, and so stays. A hit lacks the skirt that the PSF would have given
+it, which is the idea of L.A.Cosmic (van Dokkum, 2001).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg, ndimage
+
+from hpcdeblur.model.fourier import laplacian_response
+from hpcdeblur.model.kernel import Kernel, cache_by_size
+from hpcdeblur.model.neighbours import fill, running_median
+from hpcdeblur.model.types import Array, Shape
+
+#: How far around a pixel its verdict looks.
+REACH = 32
+#: In noise SDs: a suspect, an outlier, which chance makes once in ten million pixels, and one that
+#: not even skewed noise makes.
+_SUSPECT_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 5.3, 10.0
+#: Points may be sharper than the PSF, by lying between pixels or by an error in it. So they are
+#: also tried as Gaussians, with this share of its width. Stars with a FWHM of 2.4 pixels, or this
+#: SD, are safe whatever the PSF.
+_SHARPER, SAFE_WIDTH = 0.85, 1.0
+#: The median's side. Patches up to half as wide can be found.
+_WINDOW = 11
+#: A row or column is bad wherever most of so many pixels in it are.
+_LINE = 31
+#: The scene's variance over the noise's.
+_STRENGTHS = np.append(0, np.geomspace(1, 1e7, 9))
+
+
+def find_outliers(
+    values: Array,
+    kernel: Kernel,
+    variance: Callable[[Array], Array] | float,
+    *,
+    origin: Shape = (0, 0),
+    sds: float = _OUTLIER_SDS,
+    widest: float = SAFE_WIDTH,
+) -> Array:
+    """NaN marks a pixel without data. ``variance`` is the least noise, maybe by level of light.
+
+    ``origin`` is where the values lie in the whole image, so that its parts agree. Whatever is as
+    blunt as a Gaussian with the SD ``widest`` is kept, even if the PSF is wider.
+    """
+    found, near = np.zeros(values.shape, bool), np.isfinite(values)
+    # A second look finds what lay in the glare of a brighter hit.
+    for _ in range(2):
+        if near.any():
+            rest = np.where(found, np.nan, values)
+            new = _search(rest, near, (kernel, widest), variance, origin, sds)
+            found, near = found | new, ndimage.maximum_filter(new, _WINDOW)
+    for axis in 0, 1:
+        is_line = ndimage.uniform_filter1d(1.0 * found, _LINE, axis, mode="constant") > 0.5
+        found |= ndimage.maximum_filter1d(is_line, _LINE // 2, axis)
+    return found & np.isfinite(values)
+
+
+def _search(
+    values: Array,
+    where: Array,
+    blur: tuple[Kernel, float],
+    variance: Callable[[Array], Array] | float,
+    origin: Shape,
+    sds: float,
+) -> Array:
+    from hpcdeblur.compiled.outliers import CORE, PRICE, SIDE, weigh_suspects
+
+    missing, found = np.isnan(values), np.zeros((2, *values.shape))
+    if min(values.shape) < SIDE:
+        return np.zeros(values.shape, bool)
+    values = fill(values)[0]
+    level = running_median(values, _WINDOW)
+    # A dead pixel on a star may be as dark as the sky.
+    excess, spike = values - level, values - running_median(values, 3)
+    excess = np.where(np.abs(spike) > np.abs(excess), spike, excess)
+    # Counts have a long upper tail, which the noise halfway up allows for.
+    least, own = (
+        variance(each) if callable(variance) else np.full(values.shape, variance)
+        for each in (level, values - excess / 2)
+    )
+    roughness, noise = _roughness(values)
+    noise = np.maximum(noise, np.sqrt(least))
+    excess[np.abs(excess) <= _SUSPECT_SDS * noise] = 0
+    excess[missing] = np.nan
+
+    # Only windows about a pixel that is both tall and rough are worth the search.
+    is_odd = (np.abs(excess) > 2 / 3 * sds * noise) & (roughness > _SUSPECT_SDS * noise)
+    is_near = ndimage.maximum_filter(is_odd & where, 5) & (np.abs(excess) > 0)
+    if not is_near.any():
+        return is_near
+    points = np.argwhere(is_near)
+    starts = points - (points + origin) % CORE - (SIDE - CORE) // 2
+    starts = np.clip(starts, 0, np.subtract(values.shape, SIDE))
+    flat, owner = np.unique(
+        np.ravel_multi_index(tuple(starts.T), values.shape), return_inverse=True
+    )
+    corners = np.stack(np.unravel_index(flat, values.shape), axis=1)
+    unit = np.abs(excess[is_near]).max()
+    planes = np.stack([values / unit, excess / unit, least / unit**2, own / unit**2])
+    planes[2] += 1e-14
+    verdicts = weigh_suspects(planes, corners, *_window_model(*blur))
+    found[:, is_near] = verdicts[owner, :, (points - starts) @ [SIDE, 1]].T
+
+    # Neighbours pool their evidence, so a faint track counts, and so does the spill of a hit.
+    gain, square = (25 * ndimage.uniform_filter(np.maximum(each - PRICE, 0), 5) for each in found)
+    return (found[0] > 0) & (gain > PRICE) & (square > sds**2 - PRICE)
+
+
+def typical_noise(values: Array) -> float:
+    """A rough SD, which needs no PSF."""
+    return float(np.median(_roughness(fill(values)[0])[1]))
+
+
+def quantum(values: Array) -> float:
+    """The least step between values. A few values alone, as in a drawing, show no step."""
+    levels = np.unique(values[np.isfinite(values)])
+    if len(levels) > 2:
+        return float(np.diff(levels).min())
+    return float(len(levels) > 0 and (levels == np.rint(levels)).all())
+
+
+def _roughness(values: Array) -> tuple[Array, Array]:
+    """The Laplacian's size, scaled to the SD of white noise, and that SD as it shows nearby."""
+    roughness = np.abs(ndimage.laplace(values, mode="mirror")) / 20**0.5
+    return roughness, running_median(roughness, _WINDOW) / 0.6745
+
+
+class _WindowModel(NamedTuple):
+    """Its terms are each pixel alone, and then two kinds of blurred point about each."""
+
+    #: Of each term, on the scene's principal components.
+    loads: Array
+    #: For each strength of the scene: the components' precisions, and last their log determinant.
+    precisions: Array
+    #: And the terms' products under those precisions.
+    grams: Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.grams.nbytes
+
+
+@cache_by_size(32)
+def _window_model(kernel: Kernel, widest: float) -> _WindowModel:
+    from hpcdeblur.compiled.outliers import SIDE
+
+    rows, columns = np.indices((SIDE, SIDE)).reshape(2, -1)
+    lags = rows[:, None] - rows, columns[:, None] - columns
+    psf, torus = kernel.values, 2 * (max(4 * SIDE, *kernel.shape),)
+    width = min(_SHARPER * (4 * np.pi * np.square(psf).sum()) ** -0.5, widest)
+    line = np.exp(-0.5 * (fft.fftfreq(torus[0], 1 / torus[0]) / width) ** 2)
+    sharper = np.outer(line, line) / line.sum() ** 2
+    own = np.pad(psf, [(0, n - k) for n, k in zip(torus, psf.shape, strict=True)])
+    own = np.roll(own, np.negative(np.unravel_index(psf.argmax(), psf.shape)), (0, 1))
+
+    gain = np.maximum(np.abs(fft.rfft2(own)), np.abs(fft.rfft2(sharper))) ** 2
+    scene = fft.irfft2(gain / (laplacian_response(torus) + 1e-2), torus)[lags]
+    free = linalg.null_space(np.array([np.ones(len(rows)), rows, columns]))
+    powers, vectors = linalg.eigh(free.T @ scene @ free)
+    loads = np.vstack([np.eye(len(rows)), own[lags].T, sharper[lags]]) @ free @ vectors
+    precisions = 1 / (1 + np.outer(_STRENGTHS, np.maximum(powers, 0)))
+    grams = np.array([loads * each @ loads.T for each in precisions])
+    determinants = -np.log(precisions).sum(axis=1)
+    return _WindowModel(loads, np.column_stack([precisions, determinants]), grams)
