@@ -1,18 +1,22 @@
 """Matched filters: how far a blurred spot of each size stands out of a residual."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.regions import grow, whole
+from hpcdeblur.model.types import Array, Region
 
 #: The spots are Gaussians with these SDs, in widths of the PSF. Any size up to six widths is
-#: matched by one of them to within 6%.
+#: matched by one of them to within 8%.
 SCALES = (0.0, 1.5, 4.0)
 _TRUNCATE = 3.0
+#: A pixel that expects fewer counts is weighed as if it expected these, or it would drown the rest.
+_LEAST_COUNTS = 1e-3
 
 
 class Match(NamedTuple):
@@ -28,29 +32,81 @@ class Match(NamedTuple):
 
 def reach(blur: Blur) -> int:
     """How far the filters look, beyond the PSF's own reach."""
-    return int(_TRUNCATE * SCALES[-1] * blur.kernel.width + 0.5)
+    return _radius(SCALES[-1] * blur.kernel.width)
 
 
-def match_spots(blur: Blur, residual: Array, weights: Array | None = None) -> Iterator[Match]:
-    """For a residual whose noise is independent, with these precisions or else with 1."""
+def match_spots(
+    blur: Blur, residual: Array, weights: Array | None = None, width: float | None = None
+) -> Iterator[Match]:
+    """For a residual whose noise is independent, with these precisions or else with 1.
+
+    A part of an image whose PSF varies takes the whole one's ``width``, so that parts agree.
+    """
     weights = np.ones_like(residual) if weights is None else weights
-    pull, seen = blur.adjoint(weights * residual), np.maximum(blur.squared_adjoint(weights), 0)
-    psf = np.pad(blur.kernel.values, reach(blur))
-    # A transform's rounding must not make evidence where there are no data.
-    least = max(1e-4 * float(seen.max()), 1e-30)
-
-    def spread(values: Array, sd: float) -> Array:
-        return ndimage.gaussian_filter(values, sd, mode="constant", truncate=_TRUNCATE)
-
-    for scale in SCALES:
-        size = scale * blur.kernel.width
-        # The square of a Gaussian is one that is √2 times narrower.
-        share = float(np.square(spread(psf, size)).sum() / np.square(psf).sum())
-        precision = share * (spread(seen, size / 2**0.5) + least)
-        yield Match(size, spread(pull, size) / np.sqrt(precision), precision)
+    for size, spot, scene in _spots(blur, width):
+        precision = _above_rounding(spot.squared_adjoint(weights)[scene])
+        yield Match(size, spot.adjoint(weights * residual)[scene] / np.sqrt(precision), precision)
 
 
-def significance(blur: Blur, residual: Array, weights: Array | None = None) -> Array:
+def significance(
+    blur: Blur, residual: Array, weights: Array | None = None, width: float | None = None
+) -> Array:
     """On the scene's pixels, the strongest of the matches, with its sign."""
-    each = np.array([match.significance for match in match_spots(blur, residual, weights)])
-    return np.take_along_axis(each, np.abs(each).argmax(axis=0)[None], 0)[0]
+    return _strongest(match.significance for match in match_spots(blur, residual, weights, width))
+
+
+def count_significance(
+    blur: Blur, residual: Array, expected: Array, exposure: Array, width: float | None = None
+) -> Array:
+    """The same for photon counts. A pixel without data has no exposure.
+
+    Notes
+    -----
+    A sum over few photons is skewed, and its own SD would make every chance pair a source. So it
+    is taken as a multiple of one Poisson count with the same skewness, and given as the signed
+    root of that count's deviance.
+    """
+    gain = exposure / np.maximum(expected, _LEAST_COUNTS)
+
+    def match(spot: Blur, scene: Region) -> Array:
+        variance = _above_rounding(spot.squared_adjoint(exposure * gain)[scene])
+        third = spot.map(lambda psf: psf**3).adjoint(exposure * gain**2)[scene]
+        score = spot.adjoint(gain * residual)[scene] / np.sqrt(variance)
+        # That count over its mean, less 1. Near 0 the deviance would be all rounding.
+        excess = np.maximum(score * np.maximum(third, 0) / variance**1.5, -1)
+        excess[np.abs(excess) < 1e-5] = 1e-5
+        return score * np.sqrt(2 * (special.xlog1py(1 + excess, excess) - excess)) / np.abs(excess)
+
+    return _strongest(match(spot, scene) for _, spot, scene in _spots(blur, width))
+
+
+def _spots(blur: Blur, width: float | None) -> Iterator[tuple[float, Blur, Region]]:
+    """Each size, the blur whose PSF is that spot's image, and where ``blur``'s scene is in its own.
+
+    No boundary folds a spot: its light outside the frame is simply not seen.
+    """
+    unbounded = blur.part(whole(blur.data_shape))
+    for scale in SCALES:
+        size = scale * (width or blur.kernel.width)
+        radius = _radius(size)
+
+        def spread(psf: Array, sd: float = size, radius: int = radius) -> Array:
+            return ndimage.gaussian_filter(np.pad(psf, radius), sd, mode="constant", radius=radius)
+
+        spot = unbounded.map(spread)
+        scene = grow(whole(spot.shape), (-radius, -radius)) if blur.boundary.is_open else spot.frame
+        yield size, spot, scene
+
+
+def _radius(size: float) -> int:
+    return int(_TRUNCATE * size + 0.5)
+
+
+def _above_rounding(variance: Array) -> Array:
+    """A transform's rounding must not make evidence where there are no data."""
+    least = 1e3 * float(np.finfo(variance.dtype).eps) * float(variance.max())
+    return np.maximum(variance, 0) + max(least, 1e-30)
+
+
+def _strongest(maps: Iterable[Array]) -> Array:
+    return reduce(lambda best, other: np.where(np.abs(other) > np.abs(best), other, best), maps)
