@@ -220,7 +220,7 @@ def restore(
         if chosen.takes_counts:
             if noise_sd or prior_precision or noise_map is not None:
                 logger.warning(
-                    "%s takes its noise and prior from the counts, not as given.", method
+                    "%s takes its noise and prior from the counts, not as given.", chosen.name
                 )
             problem = _counts(observed, blur, background)
         else:
