@@ -80,6 +80,7 @@ class Local(Prior):
         "The local prior is fitted to this image and then held fixed, so the SD and the intervals "
         "leave out the uncertainty of that fit."
     )
+    follows_pilot = True
     margin, block_side = MARGIN, 512
     # Its SD is within about 2% by then, and 16 subchains share the draws evenly.
     default_samples = 48

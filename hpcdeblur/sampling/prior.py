@@ -29,9 +29,11 @@ class Prior:
     """
 
     name: ClassVar[str]
-    #: What the report says of its SD, and what it warns of.
+    #: What the report says of its SD, and of what that leaves out.
     note: ClassVar[str] = ""
     caveat: ClassVar[str] = ""
+    #: Whether its mean is a pilot estimate, which fits less of the noise than its variances imply.
+    follows_pilot: ClassVar[bool] = False
     #: Of the options that only some priors take, those that this one does.
     options: ClassVar[tuple[str, ...]] = ()
     default_samples: ClassVar[int] = 100
