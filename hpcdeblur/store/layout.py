@@ -210,7 +210,13 @@ def write_psf(draft: Path, blur: Blur, error: PsfError | None) -> None:
         write("psf_error", error.modes.astype(np.float32), ("psf_mode", "psf_y", "psf_x"))
 
 
-def finish_store(draft: Path, settings: Settings, largest: float, image: dict[str, Any]) -> None:
+def finish_store(
+    draft: Path,
+    settings: Settings,
+    largest: float,
+    image: dict[str, Any],
+    warnings: Sequence[str] = (),
+) -> None:
     """Add everything else to a draft that holds the input, whose largest size is given."""
     # Draws are float32 unless its rounding would show beside the noise.
     is_enough = (
@@ -231,5 +237,6 @@ def finish_store(draft: Path, settings: Settings, largest: float, image: dict[st
         "settings": asdict(settings),
         "versions": {"hpcdeblur": __version__, **versions},
         "image": image,
+        "warnings": list(warnings),
     }
     write_root(draft, manifest)
