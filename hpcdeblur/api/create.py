@@ -10,6 +10,7 @@ from typing import Any
 from hpcdeblur.api.counts import read_run_input
 from hpcdeblur.api.inputs import read_blur
 from hpcdeblur.api.psf_error import read_psf_error
+from hpcdeblur.api.recording import recorded_warnings
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
@@ -48,9 +49,17 @@ class Plan:
     chains: int
     keep_every: int
     psf_error: PsfError | None
+    #: Those that were logged as the input was read.
+    warnings: tuple[str, ...] = ()
 
 
 def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
+    with recorded_warnings() as warnings:
+        plan = _plan(image, psf, root, options)
+    return replace(plan, warnings=tuple(warnings))
+
+
+def _plan(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
     check_free(root)
     observation, chain = read_run_input(image, options), options.chain
     prior = choose_prior(options.model, observation.is_counts)
@@ -80,7 +89,7 @@ def plan_run(image: Source, psf: Source, root: Path, options: RunOptions) -> Pla
 def create_store(plan: Plan) -> Store:
     """Copy the input, and estimate what was not given. On failure, nothing is left behind."""
     observation, blur, model = plan.observation, plan.tiling.blur, plan.options.model
-    with new_store(plan.root) as draft:
+    with new_store(plan.root) as draft, recorded_warnings(plan.warnings) as warnings:
         observed, largest = copy_image(draft / "input", observation.data)
         if not observed:
             raise InputError("No pixel of the image carries data: all are NaN, infinite or masked.")
@@ -102,7 +111,7 @@ def create_store(plan: Plan) -> Store:
         settings = _settings(plan, noise, prior, likelihood.blur, observed)
         _announce(settings, noise)
         write_psf(draft, blur, plan.psf_error)
-        finish_store(draft, settings, largest, dict(observation.metadata))
+        finish_store(draft, settings, largest, dict(observation.metadata), warnings)
     return Store(plan.root)
 
 
