@@ -85,7 +85,8 @@ class Run:
         -------
         dict
             What ``hpcdeblur status --json`` prints, read afresh each time. ``state`` is
-            ``queued``, ``running``, ``stopped``, ``failed`` or ``complete``.
+            ``queued``, ``running``, ``stopped``, ``failed`` or ``complete``, and ``warnings``
+            lists the reasons for doubt.
 
         Raises
         ------
@@ -252,15 +253,15 @@ class Run:
         ----------
         name
             ``input``, ``psf``, ``mean``, ``sd``, the interval's bounds ``lower`` and ``upper``,
-            ``median``, ``best``, ``residual``, ``noise_map``, ``samples``, ``noise_sd``,
-            ``prior_precision``, ``iact_sokal`` or ``iact_wolff``.
+            ``median``, ``best``, ``residual``, ``significance``, ``noise_map``, ``samples``,
+            ``noise_sd``, ``prior_precision``, ``iact_sokal`` or ``iact_wolff``.
         level
             The probability between ``lower`` and ``upper``.
 
         Returns
         -------
         array-like
-            It is read when sliced, or when given to ``np.asarray``.
+            It is read when sliced. ``np.asarray``, arithmetic and comparisons read all of it.
 
         Raises
         ------
@@ -605,7 +606,7 @@ class Run:
 
     def _metadata(self, field: str) -> dict[str, Any]:
         metadata = {} if field in ("psf", *TRACES) else dict(self._store.manifest["image"])
-        if field in IACT_WINDOWS:
+        if field in ("significance", *IACT_WINDOWS):
             metadata.pop("unit", None)
         if field == "psf" and (nodes := self._store.settings.psf_nodes):
             metadata["psf_grid"] = [len(each) for each in nodes]

@@ -30,6 +30,8 @@ from hpcdeblur.store.history import checkpoint_path, committed
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import confirm_lock
 from hpcdeblur.store.records import DamagedFile
+from hpcdeblur.store.review import Evidence, Examine, review
+from hpcdeblur.store.status import update_control
 
 logger = logging.getLogger(__name__)
 
@@ -248,6 +250,18 @@ class Driver:
             results.begin_publishing(self.store)
             group.on_each("results", tasks.publish)
             results.finish_publishing(self.store)
+            self._review(group)
+
+    def _review(self, group: WorkerGroup) -> None:
+        """Judge the fit once, so that ``status`` need only read the verdict."""
+
+        def on_workers(examine: Examine) -> list[Evidence]:
+            found = group.on_each("review", partial(tasks.examine_tiles, examine))
+            return list(itertools.chain(*found))
+
+        warnings = review(self.store, on_workers).warnings
+        confirm_lock(self.store.root)
+        update_control(self.store.root, fit_warnings=warnings)
 
 
 def _extended(position: Position, chains: list[list[Outcome]]) -> Position:

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from hpcdeblur.campaign import halos
 from hpcdeblur.campaign.placement import Key, WorkerId
 from hpcdeblur.errors import ClusterError
-from hpcdeblur.model.types import Array
+from hpcdeblur.model.types import Array, Region
 from hpcdeblur.sampling.block import Block, Halo, start_block
 from hpcdeblur.sampling.serial import Map, advance_all, run_sweeps, settle_all
 from hpcdeblur.sampling.state import BlockStats, ChainState, next_state
@@ -32,6 +32,7 @@ from hpcdeblur.store import checkpoints, maps
 from hpcdeblur.store.arrays import StoredArray, flush
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import publish_regions
+from hpcdeblur.store.review import Evidence, Examine, tiles
 
 Row = dict[str, float]
 Outcome = tuple[ChainState, Row]
@@ -265,8 +266,17 @@ def save_reference(worker: WorkerState) -> None:
 
 
 def publish(worker: WorkerState) -> None:
-    regions = [worker.target.tiling.pixels(index) for chain, index in worker.blocks if chain == 0]
-    list(worker.each(lambda region: publish_regions(worker.store, [region]), regions))
+    list(worker.each(lambda region: publish_regions(worker.store, [region]), _own_regions(worker)))
+
+
+def examine_tiles(examine: Examine, worker: WorkerState) -> list[Evidence]:
+    own = [tile for region in _own_regions(worker) for tile in tiles(worker.store, region)]
+    return list(worker.each(examine, own))
+
+
+def _own_regions(worker: WorkerState) -> list[Region]:
+    """Those of all the workers cover the image once."""
+    return [worker.target.tiling.pixels(index) for chain, index in worker.blocks if chain == 0]
 
 
 def _worker(worker_id: WorkerId) -> WorkerState:

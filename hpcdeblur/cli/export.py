@@ -11,9 +11,8 @@ from hpcdeblur.cli import flags
 Level = Annotated[float, Option(metavar="P", help="The probability within a credible interval.")]
 
 _FIELDS = (
-    "input, psf, mean, sd, lower, upper, median, best, residual, noise_map, samples, "
-    "noise_sd, "
-    "prior_precision, iact_sokal or iact_wolff."
+    "input, psf, mean, sd, lower, upper, median, best, residual, significance, noise_map, "
+    "samples, noise_sd, prior_precision, iact_sokal or iact_wolff."
 )
 _FORMATS = (
     "Its ending picks the format: .tif, .fits, .npy, .h5, .zarr, .csv, or .png for a preview."

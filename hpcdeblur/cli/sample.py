@@ -1,12 +1,15 @@
 """The ``run`` and ``resume`` commands."""
 
+import sys
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Context, Exit, Option
 
 import hpcdeblur
+from hpcdeblur.campaign import closing
 from hpcdeblur.campaign.launcher import head_start
 from hpcdeblur.cli import flags
 from hpcdeblur.cli.status import print_status
@@ -55,8 +58,7 @@ def run(
     with nullcontext() if cluster or scheduler else head_start():
         for name, root in channel_runs(image, frame, channel, store):
             keywords = flags.keywords(context, channel=name, store=root)
-            print_status(status := hpcdeblur.sample(**keywords).status, root)
-            states.append(status["state"])
+            states.append(_run_to_end(hpcdeblur.sample, keywords, root))
     raise Exit(int("failed" in states))
 
 
@@ -72,8 +74,21 @@ def resume(
 ) -> None:
     """Continue an interrupted run, or extend a finished one."""
     with nullcontext() if cluster or scheduler else head_start():
-        print_status(status := hpcdeblur.resume(**flags.keywords(context)).status, store)
-    raise Exit(int(status["state"] == "failed"))
+        state = _run_to_end(hpcdeblur.resume, flags.keywords(context), store)
+    raise Exit(int(state == "failed"))
+
+
+def _run_to_end(
+    start: Callable[..., "hpcdeblur.Run"], keywords: dict[str, Any], store: Path
+) -> str:
+    """Returns the run's state. Its warnings come after its status, where they are not missed."""
+    with closing.unlogged():
+        status = start(**keywords).status
+    print_status(status | {"warnings": []}, store)
+    sys.stdout.flush()
+    for warning in closing.shown(status):
+        print(f"Warning: {warning}", file=sys.stderr)
+    return status["state"]
 
 
 def channel_runs(

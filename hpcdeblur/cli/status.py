@@ -6,6 +6,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from hpcdeblur.campaign import closing
 from hpcdeblur.cli import flags
 from hpcdeblur.store.status import read_status
 
@@ -63,5 +64,7 @@ def print_status(facts: dict[str, Any], store: Path) -> None:
         if value:
             print(f"  {label:<19}{value}")
     failures = [line for line in failures[:_FAILURES_SHOWN] if line not in (facts["error"] or "")]
-    for sentence in filter(None, [facts["error"], *failures, *verdict.get("warnings", ())]):
+    for sentence in filter(None, [facts["error"], *failures]):
         print(sentence)
+    for warning in closing.shown(facts):
+        print(f"Warning: {warning}")

@@ -38,6 +38,14 @@ class CountSums:
         self.squares += float(np.vdot(weights, np.square(counts - expected)))
         self.variances += float(np.vdot(weights, expected))
 
+    def merge(self, other: "CountSums") -> None:
+        self.pixels += other.pixels
+        self.counts += other.counts
+        self.expected += other.expected
+        self.deviance += other.deviance
+        self.squares += other.squares
+        self.variances += other.variances
+
 
 @dataclass(frozen=True)
 class CountCheck:

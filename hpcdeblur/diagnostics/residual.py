@@ -57,12 +57,23 @@ class ResidualSums:
         is_full = counts > 0.75 * _CELL**2
         self.cells.append(_cell_sums(squares)[is_full] / counts[is_full])
 
+    def merge(self, other: "ResidualSums") -> None:
+        self.count += other.count
+        self.squares += other.squares
+        self.pairs += other.pairs
+        self.products += other.products
+        self.outliers += other.outliers
+        if other.largest > self.largest:
+            self.largest, self.largest_at = other.largest, other.largest_at
+        self.histogram += other.histogram
+        self.cells += other.cells
+
 
 @dataclass(frozen=True)
 class ResidualCheck:
     """Sizes are RMS values in noise SDs, and correlations are those of neighbouring pixels."""
 
-    #: The share of the data's degrees of freedom that the fit takes.
+    #: The share of the data's degrees of freedom that the fit takes, or the most that it may.
     fitted_share: float
     size: float
     expected_size: float
@@ -74,7 +85,11 @@ class ResidualCheck:
 
 
 def check_residual(
-    sums: ResidualSums, kernel: Kernel, ratio: float, draws_misfit: float | None = None
+    sums: ResidualSums,
+    kernel: Kernel,
+    ratio: float,
+    draws_misfit: float | None = None,
+    follows_pilot: bool = False,
 ) -> ResidualCheck:
     """Judge the residual of the posterior mean. ``ratio`` is δ/λ.
 
@@ -84,6 +99,9 @@ def check_residual(
     with ``K = λ A H⁻¹ Aᵀ``. The draws' mean χ² a pixel, ``draws_misfit``, exceeds the residual's by
     ``tr K / N``, whatever the prior, mask and boundary. The expected correlation is that of a
     smooth prior on a torus with the same trace. Without draws, the trace comes from there too.
+
+    A mean that ``follows_pilot`` is no linear fit, and takes anything from none of the noise up to
+    that share. Within those bounds, the residual's own size says how much.
     """
     variance = sums.squares / sums.count
     gain, roughness = _torus(kernel)
@@ -92,11 +110,16 @@ def check_residual(
         stiffness = math.exp(log_ratio) * roughness
         return stiffness / (gain + stiffness)
 
-    log_ratio = math.log(ratio)
+    def leaving(share: float) -> Array:
+        goal = np.clip(share, left(-30).mean(), left(30).mean())
+        return left(optimize.brentq(lambda at: left(at).mean() - goal, -30, 30, xtol=1e-3))
+
+    spectrum = left(math.log(ratio))
     if draws_misfit is not None:
-        goal = np.clip(1 - (draws_misfit - variance), left(-30).mean(), left(30).mean())
-        log_ratio = optimize.brentq(lambda at: left(at).mean() - goal, -30, 30, xtol=1e-3)
-    spectrum = left(log_ratio)
+        spectrum = leaving(1 - (draws_misfit - variance))
+    least = float(spectrum.mean())
+    if follows_pilot and variance > least:
+        spectrum = leaving(variance)
     expected = float(spectrum.mean())
     # The mean of the two axes' cosines is 1 − roughness / 4.
     expected_correlation = float(np.mean(spectrum * (1 - roughness / 4))) / expected
@@ -138,9 +161,9 @@ def check_residual(
             "source, the noise may be larger than assumed, or the PSF inexact."
         )
     return ResidualCheck(
-        1 - expected,
+        1 - least,
         math.sqrt(variance),
-        math.sqrt(expected),
+        math.sqrt(least),
         correlation,
         expected_correlation,
         unevenness,

@@ -4,8 +4,10 @@ import logging
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 from scipy import special
 
@@ -14,32 +16,43 @@ from hpcdeblur.diagnostics.averages import Reader, chunk_parts
 from hpcdeblur.diagnostics.intervals import draws_for_quantiles, quantile
 from hpcdeblur.errors import StoreError
 from hpcdeblur.io.lazy import Box, LazyArray, box_shape
-from hpcdeblur.model.blur import Blur
-from hpcdeblur.model.regions import extent, intersect, whole, within
+from hpcdeblur.model.regions import extent, whole, within
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 from hpcdeblur.store.maps import pending_tiles
+from hpcdeblur.store.residuals import expected_data, noise_scale, residual, significance
 from hpcdeblur.store.results import Results
+from hpcdeblur.store.review import tile_shape
 
 logger = logging.getLogger(__name__)
 
 TRACES = "noise_sd", "prior_precision"
 IACT_WINDOWS: dict[str, Window] = {"iact_sokal": "sokal", "iact_wolff": "wolff"}
 FIELDS = (
-    *("input", "psf", "mean", "sd", "lower", "upper", "median", "best", "residual", "noise_map"),
-    "samples",
+    *("input", "psf", "mean", "sd", "lower", "upper", "median", "best", "residual"),
+    *("significance", "noise_map", "samples"),
     *TRACES,
     *IACT_WINDOWS,
 )
 
+_RESIDUALS = {"residual": residual, "significance": significance}
 _STACK_BYTES = 256 << 20
 _SORTED_VALUES = 1 << 21
 
 
-class Field(LazyArray):
-    """An array that is read when sliced. ``np.asarray`` reads all of it."""
+class Field(LazyArray, NDArrayOperatorsMixin):
+    """An array that is read when sliced. ``np.asarray``, arithmetic and comparisons read it all."""
 
     #: Kept alive by the array, since a run without a named store is deleted with its last user.
     owner: object = None
+
+    # Released fields can be keys, which defining ``==`` would end.
+    __hash__ = object.__hash__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(each, Field) for each in options.get("out", ())):
+            raise TypeError("A run's field cannot be changed. Take a copy with np.array first.")
+        arrays = (np.asarray(each) if isinstance(each, Field) else each for each in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -71,61 +84,8 @@ def open_field(results: Results, name: str, level: float = 0.9) -> Sliceable:
         return _in_chunks((results.kept, *shape), samples.dtype, chunk, samples.__getitem__)
     dtype = np.float64 if name == "mean" else samples.dtype
     read = _reader(results, name, level)
+    chunk = tile_shape(store) if name == "significance" else chunk
     return _in_chunks(shape, dtype, chunk, lambda box: read((box[0], box[1])))
-
-
-def residual(results: Results, region: Region) -> Array:
-    """The data less what the mean expects, which is NaN where there are no data."""
-    return results.store.images.data[region] - expected_data(results, region)
-
-
-def expected_data(results: Results, region: Region) -> Array:
-    blur, wide = results.store.images.blur, results.store.likelihood.blur
-    # Whitening widens the PSF, and the scene with it.
-    margins = np.subtract(wide.kernel.shape, blur.kernel.shape)[:, None] // 2
-    padded = blur.map(lambda psf: np.pad(psf, margins))
-    blurred = _blurred_mean(results, region, padded)
-    return results.store.noise.expected(results.store.images, region, blurred)
-
-
-def standard_residual(results: Results, region: Region) -> Array:
-    """The same as the sampler sees it: whitened, and in SDs of the noise."""
-    likelihood = results.store.likelihood
-    blurred = _blurred_mean(results, region, likelihood.blur)
-    return likelihood.standardise(region, blurred) / noise_scale(results)
-
-
-def noise_scale(results: Results) -> float:
-    """The inferred noise SD over the one at the start, or 1."""
-    return results.record.get("noise_sd", results.settings.noise_sd) / results.settings.noise_sd
-
-
-def _blurred_mean(results: Results, region: Region, blur: Blur) -> Array:
-    sources = [
-        blur.boundary.sources(size, margin)[part.start : part.stop + sum(margin)]
-        for size, margin, part in zip(blur.shape, blur.margins, region, strict=True)
-    ]
-    # Under the periodic rule the pixels that are needed may lie at both ends of an axis.
-    needed = [np.unique(indices[indices >= 0]) for indices in sources]
-    down, across = (_spans(indices) for indices in needed)
-    parts = np.block([[_mean_scene(results, (rows, part)) for part in across] for rows in down])
-    scene = parts[np.ix_(*map(np.searchsorted, needed, sources))]
-    scene[sources[0] < 0] = scene[:, sources[1] < 0] = 0
-    return blur.part(region).forward(scene)
-
-
-def _spans(indices: Array) -> list[slice]:
-    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
-    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
-
-
-def _mean_scene(results: Results, region: Region) -> Array:
-    """A chain's average is kept only inside the frame. Outside it, the reference stands in."""
-    scene, target = np.array(results.scene(region)), results.store.target
-    inside = intersect(region, target.tiling.blur.frame)
-    if not target.is_gaussian:
-        scene[within(inside, region)] = results.mean(within(inside, target.tiling.blur.frame))
-    return scene
 
 
 def _reader(results: Results, name: str, level: float) -> Reader:
@@ -142,7 +102,9 @@ def _reader(results: Results, name: str, level: float) -> Reader:
             return np.mean([iact(draws[c::chains], IACT_WINDOWS[name]) for c in range(chains)], 0)
 
         return partial(_over_draws, results, averaged)
-    return partial(residual, results) if name == "residual" else getattr(results, name)
+    if name in _RESIDUALS:
+        return partial(_RESIDUALS[name], results)
+    return getattr(results, name)
 
 
 def _bound(results: Results, probability: float, level: float) -> Reader:

@@ -9,18 +9,18 @@ from scipy import special
 
 from hpcdeblur.diagnostics.averages import Area, Line
 from hpcdeblur.diagnostics.intervals import Estimate
-from hpcdeblur.diagnostics.residual import check_residual
 from hpcdeblur.model.types import Array
 from hpcdeblur.report import auto_roi, chain, charts, measurements
 from hpcdeblur.report.counts import counts_section
 from hpcdeblur.report.noise import noise_section
 from hpcdeblur.report.pictures import Scale, fitted_scale, image_address, movie_address, sd_scale
+from hpcdeblur.report.places import places_section
 from hpcdeblur.report.psf import psf_section
 from hpcdeblur.report.survey import Survey, available, read_images, survey
 from hpcdeblur.report.templating import fill
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import Results, from_newest
-from hpcdeblur.store.status import read_status
+from hpcdeblur.store.status import gather_warnings, read_status
 
 _CROP_SIDES = 48, 128
 _MOVIE_SIDE, _MOVIE_FRAMES = 160, 20
@@ -52,11 +52,17 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
     overview = survey(store, available(results))
     scales = _scales(store, overview.images)
     assessment = results.record.get("diagnostics", {})
-    warnings = [status["error"] or _STATES.get(status["state"]), *assessment.get("warnings", ())]
+    review = overview.review
+    notices = [status["error"] or _STATES.get(status["state"])]
     if not results.draws:
-        warnings.append("No draws have been saved yet, so there is no SD and no interval.")
-    warnings.append(store.prior.caveat)
+        notices.append("No draws have been saved yet, so there is no SD and no interval.")
     content: dict[str, Any] = {
+        "notices": list(filter(None, notices)),
+        "warnings": gather_warnings(
+            store.manifest, results.record, review.warnings if review else []
+        ),
+        "caveat": store.prior.caveat,
+        "follows_pilot": store.prior.follows_pilot,
         "name": PurePath(store.manifest["image"].get("source") or store.root.name).name,
         "store": store.root.name,
         "unit": store.manifest["image"].get("unit"),
@@ -77,25 +83,24 @@ def _content(store: Store, requests: Requests) -> dict[str, Any]:
         "images": {n: image_address(values, scales[n]) for n, values in overview.images.items()},
         "fewest_for_iact": chain.FEWEST_FOR_IACT,
         **dict.fromkeys(("residual", "counts", "noise", "movie", "traces", "precisions", "iact")),
+        "places": review and places_section(store, review.places),
         **{name: [] for name in ("crops", "lines", "regions")},
     }
     if "mean" in overview.images:
         content |= _scene_sections(results, overview, scales, requests)
-    if store.noise.is_for_counts and results.draws:
-        content["counts"] = counts_section(store, float(traces["misfit"].mean()), _RESIDUAL_SCALE)
-        warnings += content["counts"]["check"].warnings
-    elif overview.residual.count:
-        content["residual"] = _residual_section(results, overview, traces)
-        check = content["residual"]["check"]
+    if review and review.counts:
+        content["counts"] = counts_section(store, review.counts, _RESIDUAL_SCALE)
+    elif review and (check := review.check):
+        figure = charts.figure_address(charts.residual_figure(review.sums, check.expected_size))
+        content["residual"] = {"check": check, "sums": review.sums, "figure": figure}
         content["noise"] = noise_section(overview.noise, overview.outliers, check.expected_size)
-        warnings += check.warnings
     if results.draws:
         content["traces"] = chain.trace_section(results, traces)
     if settings.infer_precisions and results.draws > 1:
         content["precisions"] = chain.precision_section(traces, requests.level)
     if results.kept >= chain.FEWEST_FOR_IACT * settings.chains:
         content["iact"] = chain.iact_section(results)
-    return content | {"warnings": list(filter(None, warnings))}
+    return content
 
 
 def _scales(store: Store, images: dict[str, Array]) -> dict[str, Scale]:
@@ -197,22 +202,3 @@ def _movie(results: Results, centre: auto_roi.Pixel) -> dict[str, Any]:
         "address": movie_address(frames, scale),
         **{name: image_address(values, scale) for name, values in stills.items()},
     }
-
-
-def _residual_section(
-    results: Results, overview: Survey, traces: dict[str, Array]
-) -> dict[str, Any]:
-    settings, record = results.settings, results.record
-    noise_sd = record.get("noise_sd", settings.noise_sd)
-    ratio = record.get("prior_precision", settings.prior_precision) * noise_sd**2
-    misfit = None
-    # Draws under other PSFs have a misfit of their own.
-    if traces and settings.psf_error is None:
-        misfit = float(traces["misfit"].mean()) * (settings.noise_sd / noise_sd) ** 2
-        # The trace is averaged over the outliers too, which add nothing to it.
-        misfit /= 1 - overview.noise.outliers / settings.observed_pixels
-    check = check_residual(
-        overview.residual, results.store.target.tiling.blur.kernel, ratio, misfit
-    )
-    figure = charts.residual_figure(overview.residual, check.expected_size)
-    return {"check": check, "sums": overview.residual, "figure": charts.figure_address(figure)}

@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpcdeblur.diagnostics.averages import chunk_parts
+from hpcdeblur.diagnostics.bins import add_to_bins
 from hpcdeblur.errors import StoreError
 from hpcdeblur.model.regions import extent, whole, within
 from hpcdeblur.model.types import Array, Region
 from hpcdeblur.report.charts import draw_summary
 from hpcdeblur.report.pictures import fitted_scale, image_address, sd_scale
-from hpcdeblur.report.survey import add_to_bins, available, read_images
+from hpcdeblur.report.survey import available, read_images
 from hpcdeblur.report.templating import fill
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.results import from_newest
@@ -33,7 +34,7 @@ def table(root: Path, pictured: Path) -> str:
     captions = [pictured.name] if pictured != root else []
     if region != whole(tuple(store.settings.shape)):
         captions.append("rows {0.start}:{0.stop}, columns {1.start}:{1.stop}".format(*region))
-    warnings = [status["error"], *(status["diagnostics"] or {}).get("warnings", ())]
+    warnings = [status["error"], *status["warnings"]]
     try:
         thumbnails = _thumbnails(store, region)
     except StoreError as error:

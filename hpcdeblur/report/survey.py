@@ -1,4 +1,4 @@
-"""One pass over a run, a block at a time: small copies of its images, and its residual's sums."""
+"""One pass over a run, a block at a time: small copies of its images, and its review."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from hpcdeblur.diagnostics.averages import chunk_parts
+from hpcdeblur.diagnostics.bins import add_to_bins
 from hpcdeblur.diagnostics.residual import ResidualSums
-from hpcdeblur.model.regions import grow, intersect, is_empty, whole, within
+from hpcdeblur.model.regions import whole
 from hpcdeblur.model.types import Array, Region
-from hpcdeblur.report.fields import noise_scale, residual, standard_residual
 from hpcdeblur.report.noise import NoiseSample
 from hpcdeblur.store.layout import Store
+from hpcdeblur.store.residuals import noise_scale, residual, significance, standard_residual
 from hpcdeblur.store.results import Results, from_newest
+from hpcdeblur.store.review import Review, review
 
 _OVERVIEW_SIDE = 1100
 _LARGEST_PART = 2048
@@ -25,10 +27,15 @@ class Survey:
 
     images: dict[str, Array]
     factor: int
-    residual: ResidualSums
+    #: None until there is a mean.
+    review: Review | None
     noise: NoiseSample
     #: The share of each square's pixels that were left out as outliers.
     outliers: Array
+
+    @property
+    def residual(self) -> ResidualSums:
+        return self.review.sums if self.review else ResidualSums()
 
 
 def available(results: Results) -> list[str]:
@@ -49,14 +56,11 @@ def survey(store: Store, names: list[str]) -> Survey:
     factor = math.ceil(max(rows, columns) / _OVERVIEW_SIDE)
     totals = np.zeros((len(names), 2, math.ceil(rows / factor), math.ceil(columns / factor)))
     height, width = (min(side, _LARGEST_PART) for side in store.settings.block_size)
-    sums, judged = ResidualSums(), _judged(store)
     noise, outliers = NoiseSample(rows * columns), np.zeros(totals.shape[1:])
     for part in chunk_parts(whole((rows, columns)), (height, width)):
         images = read_images(store, names, part)
         for total, values in zip(totals, images.values(), strict=True):
             add_to_bins(total, values, part, factor)
-        if "residual" in images and not is_empty(inner := intersect(part, judged)):
-            sums.add(images["residual"][within(inner, part)], (inner[0].start, inner[1].start))
         if "residual" in images and not store.noise.is_for_counts:
             level, sd = from_newest(store, partial(_read_noise, part))
             noise.add(level, sd, images["residual"])
@@ -66,12 +70,15 @@ def survey(store: Store, names: list[str]) -> Survey:
         name: total / np.where(count > 0, count, np.nan) ** (0.5 if name == "residual" else 1)
         for name, (total, count) in zip(names, totals, strict=True)
     }
-    return Survey(binned, factor, sums, noise, outliers[0] / np.maximum(outliers[1], 1))
+    verdict = review(store) if "residual" in names else None
+    return Survey(binned, factor, verdict, noise, outliers[0] / np.maximum(outliers[1], 1))
 
 
 def _read(name: str, region: Region, results: Results) -> Array:
     if name == "input":
         return results.store.noise.as_scene(results.store.images)[region]
+    if name == "significance":
+        return significance(results, region)
     return (
         standard_residual(results, region) if name == "residual" else getattr(results, name)(region)
     )
@@ -82,23 +89,3 @@ def _read_noise(region: Region, results: Results) -> tuple[Array, Array]:
     sd = results.store.noise.sd_map(results.store.images)[region]
     level = results.store.images.data[region] - residual(results, region)
     return level, np.asarray(sd, np.float64) * noise_scale(results)
-
-
-def _judged(store: Store) -> Region:
-    """Where the residual is that of the mean, which a chain's average gives only in the frame."""
-    blur = store.target.tiling.blur
-    if store.target.is_gaussian or not blur.boundary.is_open:
-        return whole(blur.data_shape)
-    return grow(whole(blur.data_shape), (-blur.margins[0][1], -blur.margins[1][1]))
-
-
-def add_to_bins(total: Array, values: Array, region: Region, factor: int) -> None:
-    """Add to each bin's sum, ``total[0]``, and to its count of finite values, ``total[1]``."""
-    """``total`` holds the sum and the count of the known values in each square."""
-    known = np.isfinite(values)
-    sums = np.stack([np.where(known, values, 0), known], dtype=np.float64)
-    bins = [slice(part.start // factor, (part.stop - 1) // factor + 1) for part in region]
-    for axis in 1, 0:
-        starts = np.arange(bins[axis].start, bins[axis].stop) * factor - region[axis].start
-        sums = np.add.reduceat(sums, np.maximum(starts, 0), axis + 1)
-    total[:, *bins] += sums

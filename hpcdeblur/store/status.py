@@ -1,5 +1,7 @@
 """The control record, through which a driver and the ``status`` and ``stop`` commands talk."""
 
+from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from hpcdeblur.store.stack import StackStore
 
 _DIED = "The driver ended without warning. Continue with `hpcdeblur resume`."
 _DAMAGED = "The last checkpoint is damaged. Repair it with `hpcdeblur resume`."
+_FRAMES_NAMED = 10
 
 
 def read_control(root: Path) -> dict[str, Any]:
@@ -102,7 +105,36 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         "waiting_for": control.get("waiting_for") if is_running else waiting_for,
         "diagnostics": checkpoint.get("diagnostics"),
         "frames": frames,
+        "warnings": _stack_warnings(frames)
+        if frames
+        else gather_warnings(manifest, checkpoint, control.get("fit_warnings", [])),
     }
+
+
+def gather_warnings(
+    manifest: dict[str, Any], checkpoint: dict[str, Any], of_fit: list[str]
+) -> list[str]:
+    """Every warning of a run: of its input, of its fit to the data, and of its chains."""
+    of_chains = checkpoint.get("diagnostics", {}).get("warnings", [])
+    return [*manifest.get("warnings", []), *of_fit, *of_chains]
+
+
+def _stack_warnings(frames: list[dict[str, Any]]) -> list[str]:
+    """Each warning once, after the frames that have it."""
+    having = defaultdict(list)
+    for number, frame in enumerate(frames):
+        for warning in frame["warnings"]:
+            having[warning].append(str(number))
+
+    def label(numbers: list[str]) -> str:
+        if len(numbers) == 1:
+            return f"Frame {numbers[0]}"
+        if len(numbers) == len(frames):
+            return "Every frame"
+        more = f" and {len(numbers) - _FRAMES_NAMED} more" if numbers[_FRAMES_NAMED:] else ""
+        return f"Frames {', '.join(numbers[:_FRAMES_NAMED])}{more}"
+
+    return [f"{label(numbers)}: {warning}" for warning, numbers in having.items()]
 
 
 def frame_is_complete(root: Path, samples: int) -> bool:
@@ -119,15 +151,21 @@ def _frames(stack: StackStore, control: dict[str, Any], samples: int) -> list[di
     frames = []
     for frame, root in enumerate(stack.frames):
         state, error, draws = "stopped", control.get("failures", {}).get(str(frame)), 0
+        warnings = []
         # Most of a long stack's stores may be yet to come, and are not worth a search.
         if root.exists() or control.get("state") == "complete":
-            draws = stack.draws(frame)
+            own, checkpoint = read_control(root), next(iter(committed(root)), {})
+            draws = checkpoint.get("draws", 0)
+            with suppress(DamagedFile):
+                manifest = read_record(root)
+                warnings = gather_warnings(manifest, checkpoint, own.get("fit_warnings", []))
             if frame_is_complete(root, samples):
                 state, error = "complete", None
-            elif read_control(root).get("state") == "running":
+            elif own.get("state") == "running":
                 state = "running"
         state = "failed" if error else state
-        frames.append({"store": str(root), "state": state, "samples_done": draws, "error": error})
+        facts = {"store": str(root), "state": state, "samples_done": draws, "error": error}
+        frames.append(facts | {"warnings": warnings})
     return frames
 
 

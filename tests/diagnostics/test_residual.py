@@ -54,3 +54,19 @@ def test_pixels_without_data_do_not_count():
     sums.add(np.array([[1, np.nan], [2, -3]]), (10, 20))
     assert (sums.count, sums.squares, sums.pairs, sums.products) == (3, 14, 2, -4)
     assert sums.largest_at == (11, 21)
+
+
+def test_a_pilot_may_take_less_of_the_noise_than_a_linear_fit_but_may_not_add_to_it():
+    def warnings(residual, **options):
+        sums = ResidualSums()
+        sums.add(residual)
+        misfit = np.mean(residual**2) + 0.3
+        return " ".join(check_residual(sums, Kernel(PSF), RATIO, misfit, **options).warnings)
+
+    assert "larger than" in warnings(NOISE)
+    assert "correlation" in warnings(NOISE)
+    assert not warnings(NOISE, follows_pilot=True)
+    assert "larger than" in warnings(1.15 * NOISE, follows_pilot=True)
+    assert "smaller than" in warnings(0.6 * NOISE, follows_pilot=True)
+    smoothed = ndimage.gaussian_filter(NOISE, 0.45)
+    assert "correlation" in warnings(smoothed / smoothed.std(), follows_pilot=True)
