@@ -16,6 +16,7 @@ from hpcdeblur.api.executor import Executor, choose_executor
 from hpcdeblur.api.run import Run
 from hpcdeblur.api.stack import create_stack, frame_stores, make_frame, one_frame
 from hpcdeblur.api.stacked import open_run
+from hpcdeblur.campaign.closing import log_warnings
 from hpcdeblur.campaign.frames import FramesFailed, drive_stack
 from hpcdeblur.campaign.lifecycle import drive
 from hpcdeblur.campaign.placement import Demand, demand
@@ -296,6 +297,7 @@ def _resume(root: Path, samples: int | None, executor: Executor) -> Run:
         # The status tells of failed frames, and the caller still gets the others.
         with executor(root, most) as pool, suppress(FramesFailed):
             work(pool, target)
+    log_warnings(root)
     return open_run(root)
 
 
@@ -337,4 +339,5 @@ def _start(image: Source, psf: Source, root: Path, options: RunOptions, executor
             if not store.has_reference():
                 shutil.rmtree(store.root)
             raise
+    log_warnings(store.root)
     return Run(store.root)
