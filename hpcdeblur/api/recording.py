@@ -47,10 +47,5 @@ def _equip_loggers() -> None:
         name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
         logger = logging.getLogger(name.removesuffix(".__init__"))
         if not isinstance(logger, _Recorder):
-            logger.__class__ = _recorder_for(type(logger))
-
-
-@cache
-def _recorder_for(kind: type[logging.Logger]) -> type[logging.Logger]:
-    """An application may have set a class of its own for all loggers."""
-    return _Recorder if kind is logging.Logger else type(kind.__name__, (_Recorder, kind), {})
+            # An application may have set a class of its own for all loggers.
+            logger.__class__ = type(type(logger).__name__, (_Recorder, type(logger)), {})

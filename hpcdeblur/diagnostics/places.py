@@ -76,7 +76,7 @@ class Places:
             f"The result does not account for the data at {places}"
             f"{', most of all' if self.count > _NAMED else ''}: {named}. Chance stays under "
             f"{self.limit:.1f} SDs. Compare the result with the input there: a feature may be "
-            "missing or false. On a bright star or a strong edge, a slightly inexact PSF is enough "
-            "to do this, and then its intervals are too narrow. Mask a defect with --mask. "
-            "`hpcdeblur export RUN significance OUT` gives the whole map.",
+            "missing or false. On a bright star or a strong edge, a slight error in the PSF or "
+            "the prior is enough to do this, and its intervals are then too narrow. Mask a defect "
+            "with --mask. `hpcdeblur export RUN significance OUT` gives the whole map.",
         )

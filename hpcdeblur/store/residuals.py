@@ -55,7 +55,10 @@ def significance(results: Results, region: Region) -> Array:
         weights = known * (1.0 if weights is None else weights.astype(np.float64))
         known = weights > 0
         left = np.where(known, data - blurred, 0) / (likelihood.noise_sd * noise_scale(results))
-        values = matched.significance(part, left, weights, width)
+        # Single precision is faster, and is enough where all pixels are alike.
+        is_even = blur.is_uniform and not results.store.target.has_data_weights
+        dtype = np.float32 if is_even else np.float64
+        values = matched.significance(part, left.astype(dtype), weights.astype(dtype), width)
     if not known.all():
         # Deep in a hole, a filter's far tail would only repeat the pixels on the rim.
         seen = part.squared_adjoint(known.astype(np.float64))

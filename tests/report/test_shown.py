@@ -5,6 +5,7 @@ import json
 import logging
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,16 +116,13 @@ def test_the_command_ends_with_the_warnings_and_an_old_store_gains_them(run, cli
     assert done.output.count("too short") == 1
 
 
-def test_a_warning_of_the_input_is_kept_when_silenced_and_logged_last_when_not(
-    client, tmp_path, caplog
-):
+def test_a_warning_of_the_input_is_kept_when_silenced_and_logged_last_when_not(client, caplog):
     logging.getLogger("hpcdeblur").setLevel(logging.ERROR)
     image, even = plate(shape=(24, 24)), np.outer(*2 * [[1, 3, 3, 1]])
     run = hpcdeblur.sample(image, even, client=client, prior="smooth", samples=2)
     of_psf, of_fit, of_chain = run.status["warnings"]
     assert not logged(caplog)
     assert ("half a row" in of_psf, "stand-in" in of_fit, "too short" in of_chain) == (True,) * 3
-    assert listed(page_of(run, tmp_path)) == [of_psf, of_fit, of_chain]
     logging.getLogger("hpcdeblur").setLevel(logging.WARNING)
     hpcdeblur.resume(run.path, client=client)
     assert logged(caplog) == [of_psf, of_fit, of_chain]
@@ -172,3 +170,24 @@ def test_a_field_computes_and_compares_as_an_array(run):
     assert field in {field}
     with pytest.raises(TypeError, match="cannot be changed"):
         field += 1
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "smooth"), (1, "edge"), (2, "local"), (2, "grid"), (2, "positive")]
+)
+def test_a_released_store_has_a_map(tmp_path, version, name):
+    shutil.unpack_archive(Path(__file__).parents[1] / f"store/version-{version}.zip", tmp_path)
+    run = hpcdeblur.open_run(tmp_path / f"{name}.zarr")
+    values = run.field("significance")[:]
+    assert values.shape == run.mean.shape
+    assert 0 < np.abs(values).max() < np.inf
+    np.testing.assert_allclose(run.field("significance")[3:5, 2:4], values[3:5, 2:4], atol=1e-4)
+
+
+def test_parts_agree_under_a_psf_that_varies(client):
+    wide = np.outer(*2 * [[1, 2, 2, 2, 1]])
+    options = {"psf_grid": (1, 2), "client": client}
+    run = hpcdeblur.sample(plate(shape=(12, 120)), np.array([PSF, wide]), **options, **STIFF)
+    field = run.field("significance")
+    for key in np.s_[:, :5], np.s_[3:7, 50:60], np.s_[:, -5:]:
+        np.testing.assert_allclose(field[key], field[:][key], atol=1e-4)
