@@ -143,7 +143,7 @@ def check_residual(
     if abs(correlation - expected_correlation) > _CORRELATION_TOLERANCE + chance:
         warnings.append(
             f"Neighbouring residuals have a correlation of {correlation:.2f}, where independent "
-            f"noise would leave {expected_correlation:.2f}. The noise may be correlated, as after "
+            f"noise would leave {expected_correlation:z.2f}. The noise may be correlated, as after "
             "resampling, or the PSF may be wrong. Intervals may then be too narrow."
         )
     if unevenness is not None and unevenness > _UNEVENNESS_TOLERANCE:

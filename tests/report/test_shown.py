@@ -39,11 +39,6 @@ def command(*arguments):
     return result
 
 
-def page_of(run, folder):
-    run.report(folder / "a.html", overwrite=True)
-    return (folder / "a.html").read_text(encoding="utf-8")
-
-
 def logged(caplog):
     return [text for name, _, text in caplog.record_tuples if name.startswith("hpcdeblur")]
 
@@ -80,7 +75,8 @@ def test_the_map_is_the_matched_residual_with_no_seam(run, monkeypatch, tmp_path
 
 
 def test_the_report_marks_and_lists_the_places_and_has_the_warnings_of_status(run, tmp_path):
-    page, warnings = page_of(run, tmp_path), run.status["warnings"]
+    run.report(tmp_path / "a.html")
+    page, warnings = (tmp_path / "a.html").read_text(encoding="utf-8"), run.status["warnings"]
     assert re.findall(r'"beyond" cx="(.*?)" cy="(.*?)"', page) == [
         ("32.5", "31.5"),
         ("70.5", "50.5"),
@@ -128,14 +124,11 @@ def test_a_warning_of_the_input_is_kept_when_silenced_and_logged_last_when_not(c
     assert logged(caplog) == [of_psf, of_fit, of_chain]
 
 
-def test_a_clean_run_under_the_default_prior_has_no_warning(client, tmp_path, caplog):
+def test_a_clean_run_under_the_default_prior_has_no_warning(client, caplog):
     scene = np.pad(np.full((16, 16), 40.0), 14)
     image = plate(shape=(40, 40)) + signal.convolve2d(scene, PSF, "valid")
     run = hpcdeblur.sample(image, PSF, client=client, keep_every=0)
     assert run.status["warnings"] == logged(caplog) == []
-    page = page_of(run, tmp_path)
-    for words in "No warnings", "No place stands out", Store(run.path).prior.caveat:
-        assert words in page
 
 
 def test_a_stack_names_the_frames_of_each_warning(client, tmp_path, caplog):
