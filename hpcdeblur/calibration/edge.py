@@ -3,9 +3,10 @@
 import logging
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import ndimage, optimize, special, stats
 
 from hpcdeblur.errors import InputError
@@ -19,6 +20,11 @@ _LEAST_REACH, _MOST_REACH = 3, 25
 _OUTLIER_SDS = 6
 #: Rounding and a detector's own patterns do not average out below this share of the step.
 _BEST_ACCURACY = 5e-4
+#: A bow is followed if it has this RMS, in widths of the edge, and stands so far out of the noise.
+_LEAST_BOW, _BOW_SDS = 0.02, 5
+_LEAST_BOW_PIXELS, _LEAST_BOW_WIDTHS, _BOW_ROUNDS = 50, 4, 5
+#: A bow that is deeper than this share of the edge's length is no longer slight.
+_SLIGHT_BOW = 0.04
 _REMEDY = "Choose a --region with one straight edge and plain ground on both sides of it."
 
 
@@ -52,9 +58,15 @@ class _Step(NamedTuple):
     log_core: float
     log_wings: float
     share: float
+    #: How far the edge lies from the straight line, against the position along it.
+    bow: Polynomial | None = None
 
     def distances(self, points: Array) -> Array:
-        return points[0] * math.sin(self.angle) + points[1] * math.cos(self.angle) - self.offset
+        across = points[0] * math.sin(self.angle) + points[1] * math.cos(self.angle) - self.offset
+        if self.bow is None:
+            return across
+        along = np.clip(self.along(points), *self.bow.domain)
+        return (across - self.bow(along)) / np.hypot(1, self.bow.deriv()(along))
 
     def along(self, points: Array) -> Array:
         return points[0] * math.cos(self.angle) - points[1] * math.sin(self.angle)
@@ -104,6 +116,8 @@ def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
     _check_fit(step, points, values, usable)
     near = np.abs(step.distances(points)) < _reach(step, points)
     step = _fitted(step, points[:, near], values[near])
+    if len(image) > 1:
+        step = _with_bow(step, points[:, near], values[near])
     _check_reach(step, points)
 
     distances = step.distances(points)
@@ -118,6 +132,7 @@ def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
         _warn_if_bent(step, distances[kept], along[kept], values[kept])
     middle = along[np.abs(distances) <= max(step.width, 1)].mean().item()
     sine, cosine = math.sin(step.angle), math.cos(step.angle)
+    offset = step.offset + (0.0 if step.bow is None else float(step.bow(middle)))
     bins = _binned(distances[kept], values[kept], 1 / variances[kept], step.width)
     return EdgeResponse(
         *bins,
@@ -125,7 +140,7 @@ def edge_response(image: Array, positions: Array | None = None) -> EdgeResponse:
         rough_profile=step.profile,
         width=step.width,
         angle=math.degrees(math.atan2(sine, cosine)),
-        centre=(step.offset * sine + middle * cosine, step.offset * cosine - middle * sine),
+        centre=(offset * sine + middle * cosine, offset * cosine - middle * sine),
         outliers=int(np.count_nonzero(~kept)),
     )
 
@@ -160,16 +175,16 @@ def _fitted(start: _Step, points: Array, values: Array) -> _Step:
         chosen = np.random.default_rng(0).choice(len(values), _FIT_PIXELS, replace=False)
         points, values = points[:, chosen], values[chosen]
     # A line-out has no tilt to find.
-    fixed = start[: int(np.ptp(points[0]) == 0)]
+    fixed: tuple[Any, ...] = start[: int(np.ptp(points[0]) == 0)]
 
     def residuals(free: Array) -> Array:
-        step = _Step(*fixed, *free)
+        step = _Step(*fixed, *free)._replace(bow=start.bow)
         return step.low + (step.high - step.low) * step.rise(step.distances(points)) - values
 
     bounds = np.array([(-np.inf, np.inf)] * 4 + [(-3, 8), (0.3, 2.5), (0, 0.7)])[len(fixed) :]
     found = optimize.least_squares(
         residuals,
-        start[len(fixed) :],
+        start[len(fixed) : -1],
         bounds=tuple(bounds.T),
         loss="cauchy",
         f_scale=0.2,
@@ -177,7 +192,36 @@ def _fitted(start: _Step, points: Array, values: Array) -> _Step:
         ftol=1e-6,
         max_nfev=60,
     )
-    return _Step(*fixed, *found.x.tolist())
+    return _Step(*fixed, *found.x.tolist())._replace(bow=start.bow)
+
+
+def _with_bow(straight: _Step, points: Array, values: Array) -> _Step:
+    """The step along a cubic, if the edge plainly leaves a straight line."""
+    step = straight
+    for _ in range(_BOW_ROUNDS):
+        distances = step.distances(points)
+        near = np.abs(distances) < 2 * step.width + 1
+        along, slope = step.along(points[:, near]), step.slope(distances[near])
+        misfit = (values[near] - step.low) / (step.high - step.low) - step.rise(distances[near])
+        if near.sum() < _LEAST_BOW_PIXELS or np.ptp(along) < _LEAST_BOW_WIDTHS * step.width:
+            return step
+        # A shift of the edge changes each pixel by its slope. Hot pixels are clipped.
+        sd = stats.median_abs_deviation(misfit, scale="normal")
+        most = 3 * sd + slope * step.width
+        domain = [along.min(), along.max()] if step.bow is None else step.bow.domain
+        terms = [Polynomial.basis(power, domain) for power in range(4)]
+        design = np.column_stack([-slope * term(along) for term in terms])
+        weights = np.linalg.lstsq(design, misfit.clip(-most, most))[0]
+        change = Polynomial(weights, domain)
+        is_significant = np.sum((design @ weights) ** 2) > _BOW_SDS**2 * np.var(
+            misfit.clip(-most, most)
+        )
+        if np.std(change(along)) < _LEAST_BOW * step.width or not is_significant:
+            break
+        step = _fitted(
+            step._replace(bow=change if step.bow is None else step.bow + change), points, values
+        )
+    return step
 
 
 def _reach(step: _Step, points: Array) -> float:
@@ -238,6 +282,17 @@ def _warn_if_bent(step: _Step, distances: Array, along: Array, values: Array) ->
             "Choose a shorter, straighter stretch with --region.",
             np.std(shifts),
         )
+    elif step.bow is not None:
+        places, offsets = step.bow.linspace()
+        depth = np.ptp(offsets - Polynomial.fit(places, offsets, 1)(places))
+        text = f"The edge bows from a straight line by {depth:.2g} pixels, which the fit follows."
+        if depth > _SLIGHT_BOW * np.ptp(places):
+            logger.warning(
+                "%s If it is the rim of a ball or a rod, which tapers, the PSF is too wide.",
+                text,
+            )
+        else:
+            logger.info(text)
 
 
 def _binned(

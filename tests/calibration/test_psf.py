@@ -148,3 +148,15 @@ def test_a_bent_edge_gets_a_warning(caplog):
 def test_what_is_no_edge_is_refused(image, options, words):
     with pytest.raises(InputError, match=words):
         estimate_psf(image, **options)
+
+
+@pytest.mark.parametrize(("bow", "power"), [(2, 2), (-1, 3)])
+def test_a_slight_bow_is_followed(bow, power, caplog):
+    rows, columns = np.indices((90, 100))
+    distances = columns - 50 - 0.08 * (rows - 44.5) - bow * ((rows - 44.5) / 44.5) ** power
+    noise = np.random.default_rng(0).normal(0, 0.005, rows.shape)
+    found = estimate_psf(GAUSSIAN[1](distances) + noise)
+    assert found.fwhm == pytest.approx(2 * 2.3548, rel=0.015)
+    assert found.edge_centre == pytest.approx((44.5, 50), abs=0.5)
+    assert found.outliers == 0
+    assert not caplog.messages
