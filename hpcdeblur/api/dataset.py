@@ -1,6 +1,5 @@
 """A run's fields as an xarray Dataset, whose values are read only when they are needed."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcdeblur.errors import HpcdeblurError
-from hpcdeblur.io.metadata import to_attributes
+from hpcdeblur.io.metadata import positions, spaced, to_attributes
 from hpcdeblur.io.stack import Metadata
 from hpcdeblur.model.types import Array, Sliceable
 
@@ -75,13 +74,8 @@ def dataset(
         variables[name] = (*leading, "y", "x"), values, described
 
     sizes, unit = metadata.get("pixel_size", (1, 1)), metadata.get("pixel_unit", "pixel")
-    coordinates = {
-        axis: (axis, _positions(size, length), {"units": unit})
-        for axis, size, length in zip("yx", sizes, reader.shape[-2:], strict=True)
-    }
+    coordinates = {}
+    for axis, size, length in zip("yx", sizes, reader.shape[-2:], strict=True):
+        places, units = positions(metadata, axis, length) or (spaced(0, size, length), unit)
+        coordinates[axis] = axis, places, {"units": units}
     return xarray.Dataset(variables, coordinates, attributes)
-
-
-def _positions(size: float, length: int) -> Array:
-    """Rounded, so that ``sel(x=0.3)`` finds the fourth of pixels that are 0.1 apart."""
-    return np.round(size * np.arange(length), 9 - math.floor(math.log10(size)))

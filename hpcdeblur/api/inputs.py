@@ -1,5 +1,6 @@
 """Reading an image, its blur and its background, in the same way for every command."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
@@ -11,6 +12,7 @@ from hpcdeblur import io
 from hpcdeblur.checks import read_grid_shape
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import Observation
+from hpcdeblur.io.sources import open_stack
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES, Boundary
@@ -69,12 +71,16 @@ def read_background(background: float | Source | None, shape: tuple[int, ...]) -
     if isinstance(background, str | Real):
         with suppress(ValueError):
             return float(background)
-    values = io.read_array(background).astype(np.float64)  # type: ignore[arg-type]
-    if values.size == 1:
-        return values.item()
-    if values.shape != tuple(n for n in shape if n > 1):
+    source: Any = background
+    own = tuple(open_stack(source).values.shape)
+    if sum(n > 1 for n in own) == 2:
+        source = io.open_image(source)
+        own = source.shape
+    if math.prod(own) == 1:
+        return float(io.read_array(source).item())
+    if [n for n in own if n > 1] != [n for n in shape if n > 1]:
         raise InputError(
-            f"The background is {describe_shape(values.shape)}, but the counts are "
+            f"The background is {describe_shape(own)}, but the counts are "
             f"{describe_shape(shape)}. Give one number, or an image of that shape."
         )
-    return values.reshape(shape)
+    return io.read_array(source).astype(np.float64).reshape(shape)

@@ -21,16 +21,19 @@ from hpcdeblur.calibration.psf import (
 )
 from hpcdeblur.checks import check_choice, read_grid_shape
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.lazy import Box, LazyArray
+from hpcdeblur.io.image import MAX_IMAGE_SIDE
+from hpcdeblur.io.lazy import within
 from hpcdeblur.io.sources import open_stack, user_path
 from hpcdeblur.io.stack import describe_shape
-from hpcdeblur.model.regions import extent
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
 from hpcdeblur.options import FilePath, GridShape, PsfTarget, Source
 
 logger = logging.getLogger(__name__)
 
 _LARGEST_EDGE = 4096**2
+#: The PSF varies as a cubic at most, so more cells a side would add nothing.
+_MOST_CELLS = 32
+_SIZES = ("pixel_size", "pixel_unit", "detector_pixel_size")
 
 
 def estimate_psf(
@@ -113,6 +116,11 @@ def estimate_psf(
             "--psf-grid needs stars or beads over the whole image, so it goes with neither "
             "--target edge nor --region. Use --mask to leave parts out."
         )
+    if grid and max(grid) > _MOST_CELLS:
+        raise InputError(
+            f"--psf-grid {grid[0]}x{grid[1]} is over the limit of {_MOST_CELLS} cells a side for "
+            "a measured PSF. A grid of 3x3 to 7x7 follows all that stars can show."
+        )
     _check_outputs(output, draws, figure, overwrite, grid)
     options: dict[str, Any] = {
         "frame": frame,
@@ -122,7 +130,12 @@ def estimate_psf(
         "dark": dark,
         "saturation": saturation,
     }
-    if _is_line_out(open_stack(edge).values.shape):
+    if _is_line_out(shape := open_stack(edge).values.shape):
+        if max(shape, default=1) > MAX_IMAGE_SIDE:
+            raise InputError(
+                f"The line-out has {max(shape):,} points, over the limit of {MAX_IMAGE_SIDE:,}. "
+                "Keep those about the edge."
+            )
         if grid or target == "stars":
             raise InputError("Stars or beads need an image, but this is a line-out.")
         for name, value in {"region": region, **options}.items():
@@ -134,9 +147,9 @@ def estimate_psf(
         observed = io.load_observation(edge, **options)
         shape = observed.data.shape
         part = read_region("--region", ":,:" if region is None else region, shape, math.prod(shape))
-        result = _measure(_within(observed.data, part), "stars" if grid else target, crop, grid)
-        sizes = {key: observed.metadata.get(key) for key in ("pixel_size", "pixel_unit")}
-        result = replace(_shifted(result, part), _metadata=sizes if sizes["pixel_size"] else {})
+        result = _measure(within(observed.data, part), "stars" if grid else target, crop, grid)
+        sizes = {key: observed.metadata[key] for key in _SIZES if key in observed.metadata}
+        result = replace(_shifted(result, part), _metadata=sizes)
     _write(result, output, draws, figure, overwrite)
     return result
 
@@ -176,14 +189,6 @@ def _from_stars(image: Sliceable, crop: float | None, grid: Shape | None) -> Psf
             "Stars and beads need photutils. In your clone of hpcdeblur, run: "
             "pip install '.[formats]'"
         ) from None
-
-
-def _within(image: Sliceable, region: Region) -> LazyArray:
-    def read(box: Box) -> Array:
-        pairs = zip(box, region, strict=True)
-        return image[tuple(slice(s.start + at.start, s.stop + at.start) for s, at in pairs)]
-
-    return LazyArray(extent(region), image.dtype, read)
 
 
 def _shifted(result: PsfEstimate, region: Region) -> PsfEstimate:

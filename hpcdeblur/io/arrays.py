@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpcdeblur.errors import InputError
+from hpcdeblur.io.axes import Dimension, with_dimensions
 from hpcdeblur.io.cf import decode_cf
 from hpcdeblur.io.lazy import Box, LazyArray
 from hpcdeblur.io.metadata import from_attributes, unit_metadata
-from hpcdeblur.io.stack import ARRAY_LABEL, Stack, axes_from_names
+from hpcdeblur.io.stack import ARRAY_LABEL, Stack
 from hpcdeblur.model.types import Array
 
 
@@ -44,11 +45,31 @@ def array_stack(array: Any) -> Stack:
         part = part.compute() if hasattr(part, "compute") else part
         return np.ma.filled(part.astype(dtype), np.nan) if masked else np.asarray(part)
 
-    values = LazyArray(array.shape, dtype, read)
-    stack = Stack(values, axes_from_names(getattr(array, "dims", ())))
+    stack = Stack(LazyArray(array.shape, dtype, read))
     if isinstance(metadata := getattr(array, "metadata", None), dict):
-        return replace(stack, metadata=metadata)
+        return with_dimensions(replace(stack, metadata=metadata), ARRAY_LABEL, _dimensions(array))
     attributes = getattr(array, "attrs", {})
     metadata = unit_metadata(str(getattr(array, "units", ""))) | from_attributes(attributes)
-    stack = replace(stack, metadata=metadata)
+    stack = with_dimensions(replace(stack, metadata=metadata), ARRAY_LABEL, _dimensions(array))
     return decode_cf(stack, ARRAY_LABEL, attributes, getattr(array, "encoding", None))
+
+
+def _dimensions(array: Any) -> list[Dimension]:
+    if comes_from(array, "netCDF4"):
+        return [_netcdf4_dimension(dimension) for dimension in array.get_dims()]
+    coordinates = getattr(array, "coords", {})
+    return [
+        Dimension(name, coordinates[name], coordinates[name].attrs)
+        if name in coordinates
+        else Dimension(name)
+        for name in getattr(array, "dims", ())
+    ]
+
+
+def _netcdf4_dimension(dimension: Any) -> Dimension:
+    if (variable := dimension.group().variables.get(dimension.name)) is None:
+        return Dimension(dimension.name)
+    # It unpacks the coordinates itself.
+    return Dimension(
+        dimension.name, variable, vars(variable) | {"scale_factor": 1, "add_offset": 0}
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcdeblur.io.lazy import Box, LazyArray
-from hpcdeblur.io.stack import Stack
+from hpcdeblur.io.stack import Saturation, Stack
 from hpcdeblur.model.types import Array, Sliceable
 
 log = logging.getLogger(__name__)
@@ -70,10 +70,15 @@ def rescaled(stack: Stack, scale: ArrayLike, offset: ArrayLike) -> Stack:
         factors, shifts = np.broadcast_to(factor, shape), np.broadcast_to(shift, shape)
         return LazyArray(shape, np.float64, lambda box: stored[box] * factors[box] + shifts[box])
 
-    ceiling = None
-    if stack.highest is not None and factor.min() > 0 and np.ptp(factor) == np.ptp(shift) == 0:
-        ceiling = float(stack.highest * factor.flat[0] + shift.flat[0])
-    return converted(stack, convert, ceiling)
+    if not (factor.min() > 0 and np.ptp(factor) == np.ptp(shift) == 0):
+        return converted(stack, convert)
+
+    def scaled(level: float) -> float:
+        return float(level * factor.flat[0] + shift.flat[0])
+
+    ceiling, limit = stack.highest, stack.saturation
+    result = converted(stack, convert, None if ceiling is None else scaled(ceiling))
+    return replace(result, saturation=limit and limit._replace(level=scaled(limit.level)))
 
 
 def looked_up(stack: Stack, table: Array, first: int = 0) -> Stack:
@@ -105,7 +110,19 @@ def converted(
 ) -> Stack:
     """Convert the values both with their gaps and without."""
     unmasked = None if stack.unmasked is None else convert(stack.unmasked)
-    return replace(stack, values=convert(stack.values), unmasked=unmasked, ceiling=ceiling)
+    values = convert(stack.values)
+    return replace(stack, values=values, unmasked=unmasked, ceiling=ceiling, saturation=None)
+
+
+def with_saturation(stack: Stack, level: Any, declaration: str, **doubts: bool) -> Stack:
+    """Headers put text, 0 or a negative number where they know no level."""
+    try:
+        [value] = np.ravel(level).astype(np.float64).tolist()
+    except (TypeError, ValueError):
+        return stack
+    if isinstance(level, bool) or not 0 < value < np.inf:
+        return stack
+    return replace(stack, saturation=Saturation(value, declaration, **doubts))
 
 
 def guarded(values: Sliceable, check: Callable[[Box], None]) -> LazyArray:

@@ -1,15 +1,28 @@
 """One 2-D image out of any source: the frame and channel picked, singleton axes dropped."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.lazy import Box, LazyArray, box_shape
+from hpcdeblur.io.axes import opposed_axes
+from hpcdeblur.io.lazy import Box, LazyArray, box_shape, mirrored, mirrored_box, within
 from hpcdeblur.io.sources import Source, open_stack
-from hpcdeblur.io.stack import RGB, Metadata, Stack, check_whole, describe_shape, reading
+from hpcdeblur.io.stack import (
+    RGB,
+    Metadata,
+    Sections,
+    Stack,
+    check_planes,
+    check_whole,
+    describe_shape,
+    reading,
+)
 from hpcdeblur.model.types import Array
+
+log = logging.getLogger(__name__)
 
 MAX_IMAGE_SIDE = 1 << 17
 _COLOURS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
@@ -22,6 +35,9 @@ class Image(LazyArray):
     #: The value at which the stored integers saturate, and the noise SD, if the source has them.
     ceiling: float | None = None
     noise: "Image | None" = None
+    #: What it was picked from, and the part of its frame that holds only bias.
+    planes: "Planes"
+    overscan: LazyArray | None = None
 
 
 @dataclass(frozen=True)
@@ -32,6 +48,8 @@ class Planes:
     axes: str
     #: Whether the source names its axes, or they were guessed.
     is_labelled: bool = True
+    #: Whether the rows, and the columns, are read from last to first.
+    reversed_axes: tuple[bool, bool] = (False, False)
 
     @property
     def label(self) -> str:
@@ -39,7 +57,16 @@ class Planes:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        return box_shape(self.stack.sections.image) if self.stack.sections else self.stored_shape
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The shape with any overscan."""
         return self._lengths("Y") + self._lengths("X")
+
+    @property
+    def is_transposed(self) -> bool:
+        return self.axes.index("X") < self.axes.index("Y")
 
     @property
     def frames(self) -> int:
@@ -72,14 +99,25 @@ class Planes:
                 spans.get(a, slice(i, i + 1)) for a, i in zip(self.axes, fixed, strict=True)
             )
             with reading(self.label):
-                return np.asarray(self.stack.values[key]).reshape(box_shape(box))
+                values = np.asarray(self.stack.values[key])
+            if self.is_transposed:
+                return values.reshape(box_shape(box)[::-1]).T
+            return values.reshape(box_shape(box))
 
-        image = Image(self.shape, self.stack.values.dtype, read)
+        stored, sections = (
+            LazyArray(self.stored_shape, self.stack.values.dtype, read),
+            self.stack.sections,
+        )
+        part = within(stored, sections.image) if sections else stored
+        image = Image(part.shape, part.dtype, mirrored(part, self.reversed_axes).__getitem__)
+        image.planes = self
+        if sections and sections.bias:
+            image.overscan = within(stored, sections.bias)
         image.metadata = dict(self.stack.metadata)
         image.ceiling = self.stack.highest
         if self.stack.noise is not None:
             noise = replace(self.stack, values=self.stack.noise, noise=None)
-            image.noise = Planes(noise, self.axes).image(frame, channel)
+            image.noise = replace(self, stack=noise).image(frame, channel)
         if self.frames > 1:
             image.metadata["frame"] = frame
         if picked:
@@ -87,7 +125,33 @@ class Planes:
         return image
 
     def without_gaps(self) -> "Planes":
-        return Planes(self.stack.without_gaps(), self.axes)
+        return replace(self, stack=self.stack.without_gaps())
+
+    def with_sections_of(self, other: "Planes") -> "Planes":
+        """Trimmed to the pixels that another frame of the same detector keeps."""
+        if (sections := other.stack.sections) is None:
+            return self
+
+        def stored(part: Box) -> tuple[slice, slice]:
+            rows, columns = mirrored_box(part, self.stored_shape, self.reversed_axes)
+            return rows, columns
+
+        sections = Sections(stored(sections.image), sections.bias and stored(sections.bias))
+        return replace(self, stack=replace(self.stack, sections=sections))
+
+    def aligned(self, image: Metadata) -> "Planes":
+        """Turned to lie as an image does, where both files say how they lie."""
+        planes, own = self, self.stack.metadata
+        if "dimensions" in own and own["dimensions"][::-1] == image.get("dimensions"):
+            log.info("%s has its dimensions in the other order, and is transposed.", self.label)
+            planes = replace(self, axes=self.axes.translate(str.maketrans("YX", "XY")))
+        opposed = opposed_axes(own, image)
+        if names := [
+            name for name, is_so in zip(("rows", "columns"), opposed, strict=True) if is_so
+        ]:
+            text = "The %s of %s run the other way from the image's, and are reversed."
+            log.info(text, " and ".join(names), self.label)
+        return replace(planes, reversed_axes=opposed)
 
     def _lengths(self, axis: str) -> tuple[int, ...]:
         pairs = zip(self.stack.values.shape, self.axes, strict=True)
@@ -131,6 +195,7 @@ def open_planes(source: Source) -> Planes:
         stack = _with_guessed_axes(stack)
     axes = "".join(axis if axis in "YXC" else "F" for axis in stack.axes)
     planes = Planes(stack, axes, is_labelled)
+    check_planes(label, math.prod(shape) // math.prod(planes.stored_shape))
     if max(planes.shape) > MAX_IMAGE_SIDE:
         raise InputError(
             f"The size of {label} is {describe_shape(planes.shape)}, over the limit of "

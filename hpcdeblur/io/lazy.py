@@ -93,6 +93,44 @@ def transposed(array: Sliceable) -> LazyArray:
     return LazyArray(array.shape[::-1], array.dtype, lambda box: array[box[::-1]].T)
 
 
+def within(array: Sliceable, part: Box) -> LazyArray:
+    def read(box: Box) -> Array:
+        pairs = zip(box, part, strict=True)
+        return array[tuple(slice(s.start + at.start, s.stop + at.start) for s, at in pairs)]
+
+    return LazyArray(box_shape(part), array.dtype, read)
+
+
+def mirrored(array: LazyArray, axes: Sequence[bool]) -> LazyArray:
+    """The array reversed along each axis that is marked."""
+
+    def read(box: Box) -> Array:
+        return np.flip(array[mirrored_box(box, array.shape, axes)], tuple(np.flatnonzero(axes)))
+
+    return LazyArray(array.shape, array.dtype, read) if any(axes) else array
+
+
+def mirrored_box(box: Box, shape: Sequence[int], axes: Sequence[bool]) -> Box:
+    spans = zip(box, shape, axes, strict=True)
+    return tuple(slice(n - s.stop, n - s.start) if is_so else s for s, n, is_so in spans)
+
+
+def covers(mask: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether a mask of one shape has a plane for each frame of the other, or one for all."""
+    pairs = zip(mask[::-1], shape[::-1], strict=False)
+    alike = len(mask) <= len(shape) and tuple(mask[-2:]) == tuple(shape[-2:])
+    return alike and all(own in (1, wanted) for own, wanted in pairs)
+
+
+def broadcast(array: Sliceable, shape: Sequence[int]) -> LazyArray:
+    def read(box: Box) -> Array:
+        spans = zip(box[-len(array.shape) :], array.shape, strict=True)
+        key = tuple(span if n > 1 else slice(0, 1) for span, n in spans)
+        return np.broadcast_to(array[key], box_shape(box))
+
+    return LazyArray(shape, array.dtype, read)
+
+
 def with_shape(array: Sliceable, shape: Sequence[int]) -> LazyArray:
     """The same values under a shape that differs only in its axes of length 1."""
 

@@ -3,7 +3,11 @@
 Its keys, each present only if known: ``source``; ``pixel_size`` (between rows, between columns)
 with ``pixel_unit``; ``unit`` of the values; ``fits_cards``, a dict of FITS coordinate cards;
 ``geotiff_tags``, a dict of the tags that place it on a map; ``orientation``, TIFF's code for how
-it is to be shown; ``colour_filter``, the pattern of a colour sensor's mosaic. A PSF may have
+it is to be shown; ``colour_filter``, the pattern of a colour sensor's mosaic; ``row_order``, as
+FITS's ROWORDER; ``pixel_positions``, the first coordinate, step and units of ``y`` and of ``x``;
+``dimensions``, the last two axes' names if they tell nothing; ``detector_pixel_size``, where
+``pixel_size`` is at a magnified object; ``exposure`` in seconds, and ``is_bias_free``;
+``beam_pixels``, the area of a radio map's beam. A PSF may have
 ``psf_grid``, the rows and columns of its stack; ``oversampling``, its pixels to one of the
 detector's; and ``effective_psf``, if its values allow for the detector pixel's width already.
 """
@@ -12,6 +16,7 @@ import json
 import logging
 import math
 import operator
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -20,12 +25,13 @@ import numpy as np
 
 from hpcdeblur.io.stack import Metadata
 from hpcdeblur.io.units import short_name, size_factor
+from hpcdeblur.model.types import Array
 
 log = logging.getLogger(__name__)
 
-_PLAIN = ("pixel_size", "pixel_unit", "orientation", "psf_grid")
-_AS_JSON = ("fits_cards", "geotiff_tags")
-ATTRIBUTES = ("units", "unit", "element_size_um", *_PLAIN, *_AS_JSON)
+_PLAIN = ("pixel_size", "pixel_unit", "detector_pixel_size", "orientation", "row_order", "psf_grid")
+_AS_JSON = ("fits_cards", "geotiff_tags", "pixel_positions")
+ATTRIBUTES = ("units", "unit", "element_size_um", "exposure_time", *_PLAIN, *_AS_JSON)
 
 
 def pixel_metadata(size: Any, unit: Any, row_unit: Any = None) -> Metadata:
@@ -46,6 +52,33 @@ def pixel_metadata(size: Any, unit: Any, row_unit: Any = None) -> Metadata:
 
 def unit_metadata(unit: Any) -> Metadata:
     return {"unit": as_text(unit)} if as_text(unit) else {}
+
+
+def exposure_metadata(time: Any, unit: Any = None) -> Metadata:
+    """The exposure in seconds, if ``time`` is one number, or the same one for every frame."""
+    try:
+        [value] = set(np.ravel(time).astype(np.float64).tolist())
+    except (TypeError, ValueError):
+        return {}
+    seconds = value * (size_factor(as_text(unit) or "s", "s") or math.nan)
+    return {"exposure": seconds} if 0 <= seconds < math.inf else {}
+
+
+def row_order_metadata(text: Any) -> Metadata:
+    order = re.sub("[ _]", "-", as_text(text).upper())
+    return {"row_order": order} if order in ("TOP-DOWN", "BOTTOM-UP") else {}
+
+
+def positions(metadata: Metadata, axis: str, length: int) -> tuple[Array, str] | None:
+    """The coordinates that the input gave to its ``y`` or ``x``, and their unit."""
+    if not (given := metadata.get("pixel_positions", {}).get(axis)):
+        return None
+    return spaced(given["first"], given["step"], length), given["units"]
+
+
+def spaced(first: float, step: float, length: int) -> Array:
+    """Rounded, so that ``sel(x=0.3)`` finds the fourth of pixels that are 0.1 apart."""
+    return np.round(first + step * np.arange(length), 9 - math.floor(math.log10(abs(step))))
 
 
 def grid_metadata(counts: Any) -> Metadata:
@@ -79,7 +112,13 @@ def from_attributes(attributes: Mapping[str, Any]) -> Metadata:
     for key in _AS_JSON:
         with suppress(KeyError, TypeError, ValueError):
             metadata[key] = dict(json.loads(attributes[key]))
+    if detector := pixel_metadata(
+        attributes.get("detector_pixel_size"), metadata.get("pixel_unit")
+    ):
+        metadata["detector_pixel_size"] = detector["pixel_size"]
     metadata |= grid_metadata(attributes.get("psf_grid"))
+    metadata |= exposure_metadata(attributes.get("exposure_time"))
+    metadata |= row_order_metadata(attributes.get("row_order"))
     return metadata | orientation_metadata(attributes.get("orientation"))
 
 

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.io import psf_extent
+from hpcdeblur.io.magnitude import LARGEST, SMALLEST
 from hpcdeblur.io.psf_scale import SAME_PIXELS, find_scale, resampled
 from hpcdeblur.io.psf_sources import is_built_in, open_psf, open_psf_draws
 from hpcdeblur.io.psf_stack import Field, Pair, PsfStack
@@ -66,9 +67,10 @@ def load_psf_draws(
     scale: float | None = None,
 ) -> Array:
     """A stack of draws of the PSF, each treated as `load_psf` treats the members of a grid."""
-    stack = open_psf_draws(draws)
+    field = Field(image_shape, image_metadata or {})
+    stack = open_psf_draws(draws, field)
     log.info("Reading %d draws of the PSF from %s.", len(stack.values), stack.metadata["source"])
-    return _prepared(stack, Field(image_shape, image_metadata or {}), centre, trim, scale)
+    return _prepared(stack, field, centre, trim, scale)
 
 
 def _prepared(
@@ -78,6 +80,9 @@ def _prepared(
         raise InputError(
             "The PSF holds NaN, infinite or empty pixels. Replace them with its background."
         )
+    # Its scale means nothing, and a power of 2 changes no digit.
+    if not SMALLEST < (peak := np.abs(stack.values).max()) < LARGEST:
+        stack = replace(stack, values=np.ldexp(stack.values, -np.frexp(peak)[1]))
     wrapped = _is_wrapped(stack.values.mean(axis=0))
     if wrapped and centre == "peak":
         stack = replace(stack, values=np.fft.fftshift(stack.values, (1, 2)))

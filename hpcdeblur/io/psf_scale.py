@@ -34,9 +34,19 @@ def find_scale(psf: PsfStack, image: Metadata, given: float | None) -> tuple[Pai
     factor = size_factor(psf.metadata.get("pixel_unit", ""), image.get("pixel_unit", ""))
     if not (factor and psf.metadata.get("pixel_size") and image.get("pixel_size")):
         return declared, "by its own oversampling"
-    size, unit = np.multiply(psf.metadata["pixel_size"], factor), image["pixel_unit"]
-    scale = np.divide(image["pixel_size"], size)
-    sizes = f"{_describe(size)} {unit} against the image's {_describe(image['pixel_size'])} {unit}"
+    size, unit = np.multiply(_at_detector(psf.metadata), factor), image["pixel_unit"]
+    scale = np.divide(_at_detector(image), size)
+    sizes = f"{_describe(size)} {unit} against the image's {_describe(_at_detector(image))} {unit}"
+    is_at_object = np.allclose(size, image["pixel_size"], rtol=_SIZE_TOLERANCE, atol=0)
+    if "detector_pixel_size" in image and "detector_pixel_size" not in psf.metadata:
+        sizes += " at the detector"
+        if is_at_object and not np.allclose(scale, 1, rtol=_SIZE_TOLERANCE, atol=0):
+            log.warning(
+                "The PSF's pixels are the size of the image's at the magnified object, and are "
+                "taken to be those. If the size is at the detector, pass --psf-scale %.4g.",
+                scale.mean(),
+            )
+            return SAME_PIXELS, sizes
     close = np.isclose(scale, declared, rtol=_SIZE_TOLERANCE, atol=0)
     if not close.all() and _is_doubtful(scale, psf.metadata, image):
         log.warning(
@@ -54,6 +64,11 @@ def find_scale(psf: PsfStack, image: Metadata, given: float | None) -> tuple[Pai
         return SAME_PIXELS, sizes
     down, across = np.where(close, declared, scale).tolist()
     return (down, across), sizes
+
+
+def _at_detector(metadata: Metadata) -> list[float]:
+    """A radiograph's blur is a number of the detector's pixels, however it magnifies the object."""
+    return metadata.get("detector_pixel_size") or metadata["pixel_size"]
 
 
 def _is_doubtful(scale: Array, *headers: Metadata) -> bool:

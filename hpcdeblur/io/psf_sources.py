@@ -11,7 +11,7 @@ import numpy as np
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.arrays import comes_from
 from hpcdeblur.io.image import Planes, open_planes
-from hpcdeblur.io.psf_stack import Field, PsfStack
+from hpcdeblur.io.psf_stack import Field, PsfStack, check_psf_count
 from hpcdeblur.io.sources import (
     MissingFileError,
     Source,
@@ -19,7 +19,7 @@ from hpcdeblur.io.sources import (
     format_module,
     split_source,
 )
-from hpcdeblur.io.stack import RGB, check_whole, describe_shape, reading
+from hpcdeblur.io.stack import RGB, describe_shape, reading
 from hpcdeblur.model import shapes
 from hpcdeblur.model.psf_grid import cell_centres
 from hpcdeblur.model.types import Array, Shape
@@ -27,6 +27,7 @@ from hpcdeblur.model.types import Array, Shape
 log = logging.getLogger(__name__)
 
 MAX_PSF_FILE_SIDE = 8192
+MAX_PSF_VALUES = 1 << 27
 
 _SHAPES = {
     "gaussian": (shapes.gaussian, 2),
@@ -44,6 +45,8 @@ def is_built_in(source: Source) -> bool:
 
 def open_psf(source: Source, field: Field) -> PsfStack:
     """One PSF, or those of a grid with its nodes."""
+    if field.grid is not None:
+        check_psf_count(f"--psf-grid {field.grid[0]}x{field.grid[1]}", math.prod(field.grid))
     if is_built_in(source):
         if field.grid not in (None, (1, 1)):
             raise InputError(f"--psf-grid takes a stack of PSFs, but {source} is a single one.")
@@ -55,20 +58,20 @@ def open_psf(source: Source, field: Field) -> PsfStack:
     except MissingFileError as error:
         raise InputError(f"{error}\nThe built-in PSFs are {_SHAPE_HELP}.") from None
     counts = _grid_shape(planes, field)
-    stack = _read(planes)
+    stack = _read(planes, field, counts)
     if counts == (1, 1):
         return stack
     return replace(stack, nodes=cell_centres(counts, field.image_shape()))
 
 
-def open_psf_draws(source: Source) -> PsfStack:
+def open_psf_draws(source: Source, field: Field) -> PsfStack:
     planes = _planes(source, "draws")
     if len(_members(planes)) < 2:
         raise InputError(
             f"--psf-error takes a number, or a stack of two or more draws of the PSF, but "
             f"{planes.label} is one image. `hpcdeblur psf --draws FILE` saves such a stack."
         )
-    return _read(planes)
+    return _read(planes, field, (1, len(_members(planes))))
 
 
 def _planes(source: Any, part: str) -> Planes:
@@ -116,6 +119,7 @@ def _model(source: Any, field: Field) -> PsfStack | None:
 
 def _members(planes: Planes) -> list[tuple[int, int]]:
     """The frame and channel of each PSF. ImageJ often calls the planes of a stack channels."""
+    check_psf_count(planes.label, planes.frames * (1 if planes.is_grey() else len(planes.channels)))
     if planes.is_grey():
         return [(frame, 0) for frame in range(planes.frames)]
     if planes.frames > 1 or planes.stack.channels == RGB:
@@ -151,20 +155,30 @@ def _grid_shape(planes: Planes, field: Field) -> Shape:
     return counts
 
 
-def _read(planes: Planes) -> PsfStack:
+def _read(planes: Planes, field: Field, counts: Shape) -> PsfStack:
     if max(planes.shape) > MAX_PSF_FILE_SIDE:
         raise InputError(
             f"The PSF is {describe_shape(planes.shape)}, over the limit of {MAX_PSF_FILE_SIDE} "
             "pixels a side. Crop it about its centre."
         )
     members, metadata = _members(planes), planes.stack.metadata
-    check_whole(planes.label, (len(members), *planes.shape), 8)
+    if len(members) * math.prod(planes.shape) > MAX_PSF_VALUES:
+        raise InputError(
+            f"The {len(members)} PSFs of {planes.label} have {describe_shape(planes.shape)} pixels "
+            f"each, over the limit of {MAX_PSF_VALUES:,} in all. Crop them, or give fewer."
+        )
+    planes = planes.aligned(field.metadata)
     values = np.empty((len(members), *planes.shape))
     for plane, member in zip(values, members, strict=True):
         plane[:] = planes.image(*member)[:, :]
         if not np.isfinite(plane).all():
             # A fill value of 0 is what a PSF should have where it ends.
             plane[planes.without_gaps().image(*member)[:, :] == 0] = 0
+    if axes := tuple(np.flatnonzero(planes.reversed_axes)):
+        values = np.flip(values.reshape(*counts, *planes.shape), axes).reshape(values.shape)
+        # Reversing an even length moves the centre from k // 2 to the pixel before it.
+        pads = [(int(k % 2 == 0 and i in axes), 0) for i, k in enumerate(planes.shape)]
+        values = np.pad(values, [(0, 0), *pads], "edge")
     factor = metadata.get("oversampling")
     return PsfStack(
         values,

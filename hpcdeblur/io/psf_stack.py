@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 Pair = tuple[float, float]
 #: How far a model's field and the image may disagree, as a share of the longer.
 FIELD_TOLERANCE = 0.2
+MAX_PSFS = 10_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ class Field(NamedTuple):
                 "to start at the detector's first pixel, which is wrong for most cut-outs.",
                 *(label, *last, describe_shape(shape)),
             )
+
+
+def check_psf_count(subject: str, count: int) -> None:
+    if count > MAX_PSFS:
+        raise InputError(
+            f"{subject} has {count:,} PSFs, over the limit of {MAX_PSFS:,}. "
+            "A few hundred are enough for a grid or for draws."
+        )
 
 
 def placed(

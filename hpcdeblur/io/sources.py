@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.arrays import array_stack, comes_from
-from hpcdeblur.io.stack import ARRAY_LABEL, Stack, missing_package, reading
+from hpcdeblur.io.stack import ARRAY_LABEL, ZARR_MARKERS, Stack, missing_package, reading
 from hpcdeblur.options import Source
 
 # Contents decide the format, since endings are often missing or wrong: (offset, bytes, module).
@@ -28,7 +28,7 @@ _SIGNATURES = (
     (0, b"MATLAB", "matlab5"),
     (0, b"\x89HDF", "hdf5"),
     (512, b"\x89HDF", "hdf5"),
-    (0, (b"CDF\1", b"CDF\2"), "netcdf3"),
+    (0, (b"CDF\1", b"CDF\2", b"CDF\5"), "netcdf3"),
     (0, b"###CBF", "cbf"),
     (208, b"MAP ", "mrc"),
 )
@@ -36,6 +36,10 @@ _SIGNATURES = (
 _ENDINGS = {".dcm": "dicom", ".mat": "matlab5", ".h5": "hdf5", ".hdf5": "hdf5", ".npz": "npz"}
 _ENDINGS |= {".cbf": "cbf", ".mrc": "mrc", ".mrcs": "mrc"}
 _EDF_HEADER = re.compile(rb"\s*\{\s*\w+\s*=[^;]*;")
+# Its mark has only two bytes, so a pixel type must precede it, in the same byte order.
+_DELTAVISION_HEADER = re.compile(
+    rb".{12}([\0-\7]\0{3}.{80}\xa0\xc0|\0{3}[\0-\7].{80}\xc0\xa0)", re.DOTALL
+)
 _BINARY_ENDINGS = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".fits", ".fit", ".fts", ".npy"}
 _KNOWN = "TIFF, PNG, JPEG, FITS, DICOM, HDF5, netCDF, EDF, CBF, MRC, MATLAB, NumPy, Zarr or text"
 
@@ -97,6 +101,8 @@ def detect_format(path: Path) -> str:
     for offset, signature, module in _SIGNATURES:
         if head.startswith(signature, offset):
             return module
+    if _DELTAVISION_HEADER.match(head):
+        return "deltavision"
     if _EDF_HEADER.match(head):
         return "edf"
     if head.startswith(b"\x1f\x8b"):
@@ -109,8 +115,11 @@ def detect_format(path: Path) -> str:
         raise InputError(f"{path} is gzipped, as only FITS and .edf.gz may be. Unpack it first.")
     if head.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
-            if any(member.endswith(".npy") for member in archive.namelist()):
-                return "npz"
+            members = archive.namelist()
+        if any(member.rpartition("/")[2] in ZARR_MARKERS for member in members):
+            return "zarr"
+        if any(member.endswith(".npy") for member in members):
+            return "npz"
         raise InputError(f"{path} is a spreadsheet or ZIP archive. Save it as CSV, or unpack it.")
     if head[0] == 0x80 and head[1:2] in b"\2\3\4\5":
         raise InputError(f"{path} is a pickle, which is unsafe to load. Save it with numpy.save.")

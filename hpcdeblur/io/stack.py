@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,31 @@ Metadata = dict[str, Any]
 
 RGB = ("r", "g", "b")
 ARRAY_LABEL = "the array"
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 MAX_WHOLE_BYTES = 8 << 30
+MAX_PLANES = 1_000_000
 # An array up to this size is read at once, so that no file stays open.
 SMALL_BYTES = 16 << 20
-_FORMATS_EXTRA = {"astropy", "fabio", "h5py", "hdf5plugin", "mrcfile", "photutils", "pydicom"}
+_FORMATS_EXTRA = {"astropy", "fabio", "h5py", "hdf5plugin", "mrc", "mrcfile", "netCDF4"}
+_FORMATS_EXTRA |= {"photutils", "pydicom"}
+
+
+class Saturation(NamedTuple):
+    """The value at which a file says that its detector saturates, and what in the file says so."""
+
+    level: float
+    declaration: str
+    #: Whether it is the most that the file can hold, so that a higher value disproves it.
+    is_bound: bool = False
+    #: Whether writers also put the image's own maximum there, so that pixels must pile up at it.
+    needs_pile: bool = False
+
+
+class Sections(NamedTuple):
+    """The rows and columns of a raw frame that hold the image, and those that hold only bias."""
+
+    image: tuple[slice, slice]
+    bias: tuple[slice, slice] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +65,10 @@ class Stack:
     noise: Sliceable | None = None
     #: What the largest integer that could be stored has become, if ``values`` do not show it.
     ceiling: float | None = None
+    saturation: Saturation | None = None
+    sections: Sections | None = None
+    #: The frames of the "flat" and the "dark" that were recorded in the same array.
+    calibration: Mapping[str, "Stack"] = field(default_factory=dict)
 
     @property
     def highest(self) -> float | None:
@@ -55,16 +80,6 @@ class Stack:
     def without_gaps(self) -> "Stack":
         """For masks, in which a fill value such as 0 keeps its meaning as a number."""
         return self if self.unmasked is None else replace(self, values=self.unmasked)
-
-
-def axes_from_names(names: Sequence[Any]) -> str:
-    """Axis letters from dimension names, or nothing unless they tell rows and columns."""
-    letters = {"y": "Y", "row": "Y", "x": "X", "column": "X", "col": "X"}
-    letters |= {"lat": "Y", "latitude": "Y", "lon": "X", "longitude": "X"}
-    letters |= dict.fromkeys(("c", "channel", "band", "rgb", "colour", "color"), "C")
-    axes = "".join(letters.get(str(name).lower(), "F") for name in names)
-    in_order = axes.count("Y") == axes.count("X") == 1 and axes.index("Y") < axes.index("X")
-    return axes if in_order and axes.count("C") <= 1 else ""
 
 
 def describe_shape(shape: Sequence[int]) -> str:
@@ -105,6 +120,15 @@ def check_whole(label: object, shape: Sequence[int], itemsize: int) -> None:
         raise InputError(
             f"{label} ({describe_shape(shape)}) would have to be read whole, and is over the limit "
             f"of {MAX_WHOLE_BYTES >> 30} GiB for that. Save it as Zarr, HDF5, .npy or tiled TIFF."
+        )
+
+
+def check_planes(label: object, count: int) -> None:
+    """A small file can declare any number of frames that it never wrote."""
+    if count > MAX_PLANES:
+        raise InputError(
+            f"There are {count:,} frames or channels in {label}, over the limit of "
+            f"{MAX_PLANES:,}. Save those that you need in a file of their own."
         )
 
 

@@ -15,6 +15,7 @@ _METRES = {
     "km": 1e3,
 }
 _ARCSECONDS = {"mas": 1e-3, "arcsec": 1.0, "arcmin": 60.0, "deg": 3600.0, "rad": 206264.80624709636}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {
     "pm": ("picometer", "picometre"),
     "Angstrom": ("å", "\\u00c5", "angstrom", "ångström"),
@@ -34,6 +35,7 @@ _SPELLINGS = {
     "count": ("count", "ct", "adu", "dn", "gray value"),
     "electron": ("electron", "e-", "e"),
     "s": ("sec", "second"),
+    "ms": ("msec", "millisecond"),
 }
 
 
@@ -44,9 +46,9 @@ def short_name(unit: str) -> str:
 
 
 def size_factor(unit: str, target: str) -> float | None:
-    """What converts a length to a length, or an angle to an angle."""
+    """What converts a length, an angle or a time to another of its kind."""
     unit, target = short_name(unit), short_name(target)
-    for table in _METRES, _ARCSECONDS:
+    for table in _METRES, _ARCSECONDS, _SECONDS:
         if unit in table and target in table:
             return table[unit] / table[target]
     return 1.0 if unit == target else None

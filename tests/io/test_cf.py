@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io import open_image
+from hpcdeblur.io import load_observation, open_image
 
 VALUES = np.random.default_rng(0).uniform(1, 1.7, (20, 30))
 VALUES[:, :3] = np.nan
@@ -108,3 +108,51 @@ def test_packing_that_is_no_number_is_refused(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=STORED, attributes={"scale_factor": "tenth"})
     with pytest.raises(InputError, match=r"scale_factor .* 'tenth'"):
         open_image(tmp_path / "a.zarr")
+
+
+def save_packed(path, kind, stored, **attributes):
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        file.createVariable("v", stored.dtype, dimensions(file))[:] = stored
+        file["v"].setncatts(attributes)
+    return path, xr.load_dataset(path).v, xr.load_dataset(path, mask_and_scale=False).v
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_unsigned_values_have_no_signed_fill_value_and_keep_an_unpacked_range(tmp_path, kind):
+    counts = np.uint16(STORED + 32769)
+    attributes = {"_Unsigned": "true", "scale_factor": 0.05, "valid_max": 1640.0}
+    for source in save_packed(tmp_path / "a.nc", kind, counts.view("i2"), **attributes):
+        expected = np.where(counts <= 32800, 0.05 * counts, np.nan)
+        np.testing.assert_allclose(open_image(source)[:, :], expected)
+
+
+@pytest.mark.parametrize(
+    ("scale", "ends"),
+    [
+        (np.float64(0.25), np.float32([-50, 40])),
+        (np.float32(0.25), np.float64([-50, 40])),
+        (np.float32(0.25), np.float32([887.5, 910])),
+        (np.float32(0.25), np.float64([887.5, 910])),
+    ],
+)
+def test_a_range_of_floats_is_packed_unless_it_has_the_packings_type(tmp_path, scale, ends):
+    attributes = {"scale_factor": scale, "add_offset": type(scale)(900), "valid_range": ends}
+    expected = np.where((STORED >= -50) & (STORED <= 40), 900 + STORED / 4, np.nan)
+    for source in save_packed(tmp_path / "a.nc", "NETCDF4", np.int16(STORED), **attributes):
+        np.testing.assert_allclose(open_image(source)[:, :], expected)
+
+
+def test_a_range_that_would_reject_most_packed_values_is_unpacked(tmp_path):
+    attributes = {"add_offset": np.float32(900), "valid_range": np.float64([850, 999])}
+    path, *_ = save_packed(tmp_path / "a.nc", "NETCDF4", np.int16(STORED), **attributes)
+    expected = np.where(STORED >= -50, 900 + STORED, np.nan)
+    np.testing.assert_array_equal(open_image(path)[:, :], expected)
+
+
+@pytest.mark.parametrize(("top", "is_clipped"), [(40, True), (59, False)])
+def test_values_that_pile_up_at_valid_max_are_saturated(tmp_path, top, is_clipped):
+    stored = np.int16(np.minimum(STORED, top))
+    attributes = {"valid_max": np.int16(top), "scale_factor": 0.1}
+    for source in save_packed(tmp_path / "a.nc", "NETCDF4", stored, **attributes):
+        found = load_observation(source).data[:, :]
+        np.testing.assert_array_equal(np.isnan(found), (stored == top) & is_clipped)

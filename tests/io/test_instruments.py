@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import struct
 
 import fabio
 import mrcfile
@@ -221,3 +222,50 @@ def test_a_cut_off_detector_file_is_refused(tmp_path, save, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match="frame"):
         open_image(path)[:, :]
+
+
+def test_a_pilatus_declares_its_cutoff_and_exposure(tmp_path):
+    contents = "# Detector: PILATUS 100K\r\n# Exposure_time 0.5 s\r\n# Count_cutoff 4095 counts"
+    header = {"_array_data.header_convention": "SLS_1.0", "_array_data.header_contents": contents}
+    values = np.where(GAPS, 4095, VALUES).astype("i4")
+    fabio.cbfimage.CbfImage(values, header).write(str(tmp_path / "a.cbf"))
+    tifffile.imwrite(tmp_path / "a.tif", values, description=contents, metadata=None)
+    for name in "a.cbf", "a.tif":
+        observation = load_observation(tmp_path / name)
+        np.testing.assert_array_equal(np.isnan(observation.data), GAPS)
+        assert observation.metadata["exposure"] == 0.5
+
+
+@pytest.mark.parametrize(("factor", "gaps"), [(1, GAPS), (16, False)])
+def test_omes_significant_bits_give_saturation_unless_values_exceed_them(tmp_path, factor, gaps):
+    values = np.where(GAPS, 4095, VALUES) * factor
+    plane = {"ExposureTime": [20], "ExposureTimeUnit": ["ms"]}
+    metadata = {"axes": "YX", "SignificantBits": 12, "Plane": plane}
+    tifffile.imwrite(tmp_path / "a.ome.tif", values, metadata=metadata)
+    observation = load_observation(tmp_path / "a.ome.tif")
+    np.testing.assert_array_equal(observation.data, np.where(gaps, np.nan, values))
+    assert observation.metadata["exposure"] == 0.02
+
+
+@pytest.mark.parametrize("columns", [29, 30])
+def test_mrc_with_four_bits_a_pixel(tmp_path, columns):
+    values = (np.stack([VALUES, VALUES[::-1]]) % 16).astype("u1")
+    with mrcfile.new(path := tmp_path / "a.mrc", values[..., :columns].astype("i1")) as file:
+        header = file.header.copy()
+    header.mode = 101
+    path.write_bytes(header.tobytes() + (values[..., ::2] | values[..., 1::2] << 4).tobytes())
+    np.testing.assert_array_equal(open_image(path, frame=1)[2:, 3:], values[1, 2:, 3:columns])
+
+
+@pytest.mark.parametrize(("order", "sequence", "axes"), [("<", 0, (0, 1)), (">", 1, (1, 0))])
+def test_deltavision_has_wavelengths_as_channels(tmp_path, order, sequence, axes):
+    # A width of 640 makes the file start as a pickle does.
+    values = np.random.default_rng(0).integers(0, 60000, (2, 3, 4, 640)).astype(f"{order}u2")
+    header = bytearray(1024)
+    struct.pack_into(f"{order}10i2f", header, 0, 640, 4, 6, 6, 0, 0, 0, 1, 1, 1, 0.25, 0.5)
+    for at, number in (96, -16224), (180, 1), (182, sequence), (196, 2):
+        struct.pack_into(f"{order}h", header, at, number)
+    (tmp_path / "a.dv").write_bytes(header + values.transpose(*axes, 2, 3).tobytes())
+    image = open_image(tmp_path / "a.dv", frame=1, channel=1)
+    np.testing.assert_array_equal(image[:, :], values[1, 1])
+    assert (image.metadata["pixel_size"], image.metadata["pixel_unit"]) == ([0.5, 0.25], "um")

@@ -217,3 +217,33 @@ def test_an_stdpsf_file_is_read_one_detector_at_a_time(tmp_path):
         load_psf(path, (800, 800))
     model = GriddedPSFModel.read(str(path), detector_id=2, format="stdpsf")
     assert_as_photutils_evaluates(load_psf(f"{path}:2", (800, 800)), model)
+
+
+@pytest.mark.parametrize(
+    ("version", "is_sorted"), [("1.2.1", False), ("1.3.0", True), ("2.2.0.dev3", True)]
+)
+def test_stpsfs_version_says_whether_its_planes_follow_their_labels(version, is_sorted, tmp_path):
+    model, order = gridded(48, 4), [0, 3, 1, 4, 2, 5]
+    positions = model.grid_xypos[order].astype(float)
+    cards = {f"DET_YX{i}": f"({y}, {x})" for i, (x, y) in enumerate(positions)}
+    header = fits.Header(cards | {"OVERSAMP": 4, "VERSION": version})
+    fits.writeto(tmp_path / "a.fits", model.data if is_sorted else model.data[order], header)
+    assert_as_photutils_evaluates(load_psf(tmp_path / "a.fits", SHAPE), model)
+
+
+@pytest.mark.parametrize(
+    ("cards", "sampling"),
+    [
+        ({"OVERSAMP": 4, "DET_SAMP": 2, "FOVPIXEL": 15}, 2),
+        ({"OVERSAMP": 4, "DET_SAMP": 2}, 2),
+        ({"OVERSAMP": 1, "DET_SAMP": 4, "FOVPIXEL": 15}, 1),
+        ({"OVERSAMP": 1, "DET_SAMP": 3, "FOVPIXEL": 15}, 3),
+    ],
+)
+def test_stpsfs_sampling_is_not_that_of_its_ffts(cards, sampling):
+    def spot(factor):
+        line = np.exp(-(((np.arange(15 * factor) - (15 * factor - 1) / 2) / factor) ** 2) / 4.5)
+        return np.outer(line, line) / line.sum() ** 2
+
+    source = fits.PrimaryHDU(spot(sampling)[None], fits.Header(cards | {"DET_YX0": "(5.0, 5.0)"}))
+    np.testing.assert_allclose(load_psf(source, SHAPE), spot(1), atol=1e-4)

@@ -13,9 +13,9 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io.arrays import array_stack
 from hpcdeblur.io.decoding import rescaled, with_gaps
 from hpcdeblur.io.formats.fits import UNCERTAINTY_POWERS, list_stack, noise_sd
-from hpcdeblur.io.formats.fits_header import header_metadata
+from hpcdeblur.io.formats.fits_header import with_header
 from hpcdeblur.io.metadata import unit_metadata
-from hpcdeblur.io.stack import ARRAY_LABEL, Metadata, Stack
+from hpcdeblur.io.stack import ARRAY_LABEL, Stack
 from hpcdeblur.model.types import Sliceable
 
 
@@ -23,7 +23,7 @@ def object_stack(source: Any) -> Stack:
     if isinstance(source, fits.HDUList):
         return list_stack("the HDU list", source, None, _hdu_values)
     if hasattr(source, "is_image"):
-        return Stack(_hdu_values(source), metadata=header_metadata("the HDU", source.header))
+        return with_header(Stack(_hdu_values(source)), "the HDU", source.header)
     is_nddata = isinstance(source, NDData)
     values = source.data if is_nddata else source
     masks = [source.mask] if is_nddata and source.mask is not None else []
@@ -32,8 +32,8 @@ def object_stack(source: Any) -> Stack:
         values = values.unmasked
     unit = str(getattr(source, "unit", None) or "")
     stack = array_stack(getattr(values, "value", values))
-    metadata = (_coordinates(source) if is_nddata else {}) | unit_metadata(unit)
-    stack = replace(stack, metadata=metadata)
+    stack = with_header(stack, ARRAY_LABEL, _header(source) if is_nddata else fits.Header())
+    stack = replace(stack, metadata=stack.metadata | unit_metadata(unit))
     if masks:
         mask = np.broadcast_to(np.any(masks, axis=0), stack.values.shape)
         stack = with_gaps(stack, ARRAY_LABEL, "its mask", lambda _, box: mask[box])
@@ -45,11 +45,11 @@ def object_stack(source: Any) -> Stack:
     return stack
 
 
-def _coordinates(source: NDData) -> Metadata:
+def _header(source: NDData) -> fits.Header:
     header = source.meta.copy() if isinstance(source.meta, fits.Header) else fits.Header()
     with suppress(AttributeError, TypeError):  # Not every kind of WCS fits in a header.
         header.update(source.wcs.to_header(relax=True))
-    return header_metadata(ARRAY_LABEL, header)
+    return header
 
 
 def _hdu_values(hdu: Any) -> Sliceable:

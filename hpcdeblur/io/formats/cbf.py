@@ -6,8 +6,8 @@ from pathlib import Path
 from fabio.cbfimage import CbfImage
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.decoding import rescaled, with_gaps
-from hpcdeblur.io.formats.detectors import refusing_damage, without_pilatus_gaps
+from hpcdeblur.io.decoding import rescaled, with_gaps, with_saturation
+from hpcdeblur.io.formats.detectors import refusing_damage, with_pilatus_header
 from hpcdeblur.io.metadata import pixel_metadata
 from hpcdeblur.io.stack import Stack, check_whole, refuse_name
 
@@ -30,7 +30,8 @@ def read(path: Path, name: str | None) -> Stack:
     header = text.decode("latin-1")
     size = _PIXEL_SIZE.search(header)
     stack = Stack(values, "YX", (), pixel_metadata(size and size.groups()[::-1], "m"))
-    stack = without_pilatus_gaps(stack, path, header)
+    stack = with_pilatus_header(stack, path, header)
+    stack = with_saturation(stack, declared.get("overload"), "its overload")
     if "undefined_value" in declared:
         mark = float(declared["undefined_value"])
         stack = with_gaps(stack, path, "its undefined_value", lambda stored, _: stored == mark)

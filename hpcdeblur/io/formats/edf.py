@@ -9,7 +9,7 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io.decoding import rescaled, with_gaps
 from hpcdeblur.io.formats.detectors import refusing_damage
 from hpcdeblur.io.lazy import Box
-from hpcdeblur.io.metadata import pixel_metadata
+from hpcdeblur.io.metadata import exposure_metadata, pixel_metadata
 from hpcdeblur.io.stack import Stack, check_whole, choose
 from hpcdeblur.model.types import Array
 
@@ -44,6 +44,8 @@ def read(path: Path, name: str | None) -> Stack:
         return (np.abs(values - mark) <= near) & (np.abs(mark) > near)
 
     size = headers[0].get("psize_2"), headers[0].get("psize_1")
-    stack = Stack(stored, metadata=pixel_metadata(size, "m"))
+    # A time may be followed by its unit, which is the second.
+    times = [h.get("exposuretime", h.get("count_time", "")).partition(" ")[0] for h in headers]
+    stack = Stack(stored, metadata=pixel_metadata(size, "m") | exposure_metadata(times))
     stack = with_gaps(stack, path, "its Dummy value", is_dummy)
     return rescaled(stack, 1, per_frame("datavalueoffset", 0))

@@ -1,5 +1,6 @@
 """FITS, plain, gzipped or tile-compressed, through Astropy."""
 
+import logging
 import math
 import warnings
 import weakref
@@ -13,12 +14,15 @@ import numpy as np
 from astropy import units
 from astropy.io import fits
 
-from hpcdeblur.io.decoding import gap_note, with_gaps
-from hpcdeblur.io.formats.fits_header import header_metadata, metadata_cards
+from hpcdeblur.io.decoding import gap_note
+from hpcdeblur.io.formats.fits_flags import flag_extensions, is_flags, with_flags
+from hpcdeblur.io.formats.fits_header import card_values, metadata_cards, with_header, without_sip
 from hpcdeblur.io.lazy import Box, LazyArray, pieces
 from hpcdeblur.io.stack import SMALL_BYTES, Metadata, Stack, check_length, check_whole, choose
 from hpcdeblur.io.units import value_factor
 from hpcdeblur.model.types import Array, Sliceable
+
+log = logging.getLogger(__name__)
 
 # The power of the SD that each of Astropy's kinds of uncertainty holds.
 UNCERTAINTY_POWERS = {"StdDevUncertainty": 1, "VarianceUncertainty": 2, "InverseVariance": -2}
@@ -40,18 +44,24 @@ def read(path: Path, name: str | None) -> Stack:
 def list_stack(
     label: object, hdus: fits.HDUList, name: str | None, values: Callable[[Any], Sliceable]
 ) -> Stack:
-    """One HDU of a list, with the mask and uncertainty that CCDData saves beside its image."""
+    """One HDU of a list, with its flags, and the uncertainty that CCDData saves beside it."""
     images = _images(hdus)
-    extras = _ccd_extras(images)
-    offered = {key: hdu for key, hdu in images.items() if name or key not in extras}
+    uncertainty = images.get("UNCERT")
+    if uncertainty is not None and uncertainty.shape != getattr(
+        images.get("PRIMARY"), "shape", None
+    ):
+        uncertainty = None
+    main = {key: hdu for key, hdu in images.items() if hdu is not uncertainty and not is_flags(hdu)}
+    offered = images if name or not main else main
     hdu = images[choose(label, _spelled(hdus, images, name), _shapes(offered))]
-    inherited = hdus[0].header if hdu.header.get("INHERIT") is True else None
-    stack = Stack(values(hdu), metadata=header_metadata(label, hdu.header, inherited))
-    if hdu is hdus[0] and "MASK" in extras:
-        mask = values(extras["MASK"])
-        stack = with_gaps(stack, label, "its MASK extension", lambda _, box: mask[box] != 0)
-    if hdu is hdus[0] and "UNCERT" in extras:
-        stack = _with_uncertainty(stack, values(extras["UNCERT"]), extras["UNCERT"].header)
+    # A primary header without pixels is about the whole file.
+    is_shared = hdu.header.get("INHERIT") is True or not getattr(hdus[0], "shape", True)
+    primary = hdus[0].header if is_shared else None
+    stack = with_header(Stack(values(hdu)), label, hdu.header, primary)
+    for flags in flag_extensions(hdus, list(images.values()), hdu):
+        stack = with_flags(stack, label, flags, card_values(hdus[0].header, hdu.header), values)
+    if hdu is hdus[0] and uncertainty is not None:
+        stack = _with_uncertainty(stack, values(uncertainty), uncertainty.header)
     return stack
 
 
@@ -84,16 +94,6 @@ def _noted(values: Array, note: Callable[[], None] | None) -> Array:
     if note and np.isnan(values).any():
         note()
     return values
-
-
-def _ccd_extras(images: dict[str, Any]) -> dict[str, Any]:
-    """Other pipelines' masks are wider, and have bits that flag good pixels."""
-    shape = getattr(images.get("PRIMARY"), "shape", None)
-    return {
-        key: hdu
-        for key, hdu in images.items()
-        if hdu.shape == shape and (key == "UNCERT" or (key, hdu.header["BITPIX"]) == ("MASK", 8))
-    }
 
 
 def _with_uncertainty(stack: Stack, values: Sliceable, header: fits.Header) -> Stack:
@@ -149,7 +149,9 @@ def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
     header = fits.PrimaryHDU(np.zeros((1,) * len(array.shape), array.dtype)).header
     for axis, length in enumerate(reversed(array.shape), 1):
         header[f"NAXIS{axis}"] = length
-    header.update(metadata_cards(metadata, len(array.shape)))
+    cards = metadata_cards(metadata, len(array.shape))
+    plain = without_sip(cards) if len(array.shape) > 2 else cards
+    header.update(plain)
     with path.open("wb") as file:
         header.tofile(file)
         for _, values in pieces(array):
@@ -157,3 +159,11 @@ def write(path: Path, array: Sliceable, metadata: Metadata) -> None:
                 values = values ^ values.dtype.type(header["BZERO"])
             file.write(values.astype(values.dtype.newbyteorder(">")).tobytes())
         file.write(bytes(-file.tell() % _BLOCK_BYTES))
+        if plain != cards:
+            log.info(
+                "SIP distortion is defined for two axes only, so the stack's own header leaves it "
+                "out. The full coordinates are in its extension WCS."
+            )
+            extension = fits.ImageHDU(name="WCS").header
+            extension.update({"WCSAXES": 2} | cards)
+            file.write(extension.tostring().encode())

@@ -1,6 +1,7 @@
-"""What an OME-TIFF's XML says: the pixel size, and the files that hold its planes."""
+"""What an OME-TIFF's XML says: pixel size, depth, exposure, and the files of its planes."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,10 +9,10 @@ import numpy as np
 import tifffile
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.decoding import guarded
+from hpcdeblur.io.decoding import guarded, with_saturation
 from hpcdeblur.io.lazy import Box
-from hpcdeblur.io.metadata import pixel_metadata
-from hpcdeblur.io.stack import Metadata
+from hpcdeblur.io.metadata import exposure_metadata, pixel_metadata
+from hpcdeblur.io.stack import Metadata, Stack
 from hpcdeblur.model.types import Sliceable
 
 _NAMES_SHOWN = 3
@@ -22,6 +23,21 @@ def pixel_size(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Meta
         return {}
     size = pixels.get("PhysicalSizeY"), pixels.get("PhysicalSizeX")
     return pixel_metadata(size, *(pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "XY"))
+
+
+def with_acquisition(
+    stack: Stack, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries
+) -> Stack:
+    """With the depth of the camera's converter, and the exposure if all planes have the same."""
+    if (pixels := _pixels(tiff, series)) is None:
+        return stack
+    bits = pixels.get("SignificantBits", "")
+    if series.dtype.kind == "u" and bits.isdecimal() and int(bits) <= 8 * series.dtype.itemsize:
+        stack = with_saturation(stack, 2 ** int(bits) - 1, "its SignificantBits", is_bound=True)
+    if planes := pixels.findall("{*}Plane"):
+        times, unit = [p.get("ExposureTime") for p in planes], planes[0].get("ExposureTimeUnit")
+        stack = replace(stack, metadata=stack.metadata | exposure_metadata(times, unit))
+    return stack
 
 
 def refusing_missing_planes(

@@ -4,6 +4,7 @@ All are effective PSFs (Anderson and King, 2000): each value is what a whole det
 would hold if it were centred there.
 """
 
+import logging
 import re
 import warnings
 from pathlib import Path
@@ -17,6 +18,8 @@ from hpcdeblur.io.formats import psfex
 from hpcdeblur.io.psf_stack import Field, PsfStack, placed
 from hpcdeblur.io.stack import choose
 from hpcdeblur.model.types import Array
+
+log = logging.getLogger(__name__)
 
 
 def from_file(path: Path, name: str | None, field: Field) -> PsfStack | None:
@@ -57,7 +60,11 @@ def from_photutils(label: object, model: Any, field: Field) -> PsfStack:
     if values.ndim == 2:
         return _effective(values[None], None, model.oversampling, model.origin[::-1])
     positions = np.array(model.grid_xypos, np.float64)[:, ::-1]
-    return _effective(*placed(label, values, positions, field), model.oversampling)
+    # STPSF's models hold its cards, each with a comment.
+    cards = {k.upper(): v[0] if isinstance(v, tuple) and v else v for k, v in model.meta.items()}
+    is_stpsf = {"OVERSAMP", "DET_SAMP"} <= cards.keys()
+    oversampling = _sampling(cards, values) if is_stpsf else model.oversampling
+    return _effective(*placed(label, values, positions, field), oversampling)
 
 
 def _stdpsf(path: Path, name: str | None, field: Field) -> PsfStack:
@@ -84,7 +91,31 @@ def _stpsf(label: object, hdu: Any, field: Field) -> PsfStack:
     # NumPy 2 writes its numbers as np.float64(5.0).
     numbers = (re.findall(r"(?<![\w.])-?\d+\.?\d*", card) for card in cards)
     positions = np.array([[float(row), float(column)] for row, column in numbers])
-    return _effective(*placed(label, values, positions, field), hdu.header["OVERSAMP"])
+    if _is_sorted(label, str(hdu.header.get("VERSION")), positions):
+        positions = positions[np.lexsort(positions.T[::-1])]
+    return _effective(*placed(label, values, positions, field), _sampling(hdu.header, values))
+
+
+def _is_sorted(label: object, version: str, positions: Array) -> bool:
+    """From WebbPSF 1.3 on, the planes are saved row by row, whatever order their labels have."""
+    release = tuple(int(number) for number in re.findall(r"\d+", version)[:3])
+    if (1, 2, 1) < release < (1, 3) and len(positions) > 1:
+        log.warning(
+            "%s is from WebbPSF %s, between two releases that order a grid differently. Its labels "
+            "are believed. To be sure, make it again with a release.",
+            *(label, version),
+        )
+    return release >= (1, 3)
+
+
+def _sampling(cards: Any, values: Array) -> float:
+    """OVERSAMP is that of the FFTs, and DET_SAMP that of the PSF, unless it was binned since."""
+    of_ffts = cards["OVERSAMP"]
+    own = cards.get("DET_SAMP", of_ffts)
+    for candidate in own, 1, of_ffts:
+        if candidate * cards.get("FOVPIXEL", 0) == values.shape[-1]:
+            return candidate
+    return 1 if of_ffts == 1 else own
 
 
 def _effective(

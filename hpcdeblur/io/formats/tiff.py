@@ -13,9 +13,9 @@ import numpy as np
 import tifffile
 
 from hpcdeblur.errors import InputError
-from hpcdeblur.io.decoding import looked_up
+from hpcdeblur.io.decoding import looked_up, with_saturation
 from hpcdeblur.io.formats import gdal, geotiff, imagej, lerc, ome_tiff
-from hpcdeblur.io.formats.detectors import without_pilatus_gaps
+from hpcdeblur.io.formats.detectors import with_pilatus_header
 from hpcdeblur.io.lazy import LazyArray, on_disk, pieces
 from hpcdeblur.io.metadata import (
     from_attributes,
@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 _LARGE_STRIP_BYTES = 64 << 20
 # Programs that know no pixel size write one of these, in dots per inch.
 _PRINT_RESOLUTIONS = (1, 72, 96, 150, 300)
-_ORIENTATION, _CFA_PATTERN, _DNG_LINEARISATION = 274, 33422, 50712
+_ORIENTATION, _CFA_PATTERN, _DNG_LINEARISATION, _DNG_WHITE_LEVEL = 274, 33422, 50712, 50717
 
 
 def read(path: Path, name: str | None) -> Stack:
@@ -64,7 +64,9 @@ def read(path: Path, name: str | None) -> Stack:
             stack = replace(stack, ceiling=(1 << page.bitspersample) - 1)
         mask = _mask(path, tiff, series)
         stack = gdal.decode(stack, path, series, mask)
-        stack = _calibrated(stack, path, tiff, series)
+        stack = _calibrated(ome_tiff.with_acquisition(stack, tiff, series), path, tiff, series)
+        if (white := page.tags.valueof(_DNG_WHITE_LEVEL)) is not None:
+            stack = with_saturation(stack, np.min(white), "its WhiteLevel")
         if isinstance(values, LazyArray) and (series.dataoffset is None or mask is not None):
             weakref.finalize(values, cleanup.pop_all().close)
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
@@ -105,7 +107,7 @@ def _calibrated(
         return _with_palette(stack, series.axes, page.colormap)
     if (table := page.tags.valueof(_DNG_LINEARISATION)) is not None:
         return looked_up(stack, np.array(table, np.uint16, ndmin=1))
-    return without_pilatus_gaps(stack, path, page.description)
+    return with_pilatus_header(stack, path, page.description)
 
 
 def _values(path: Path, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Sliceable:
