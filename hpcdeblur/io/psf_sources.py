@@ -174,7 +174,7 @@ def _read(planes: Planes, field: Field, counts: Shape) -> PsfStack:
         if not np.isfinite(plane).all():
             # A fill value of 0 is what a PSF should have where it ends.
             plane[planes.without_gaps().image(*member)[:, :] == 0] = 0
-    if axes := tuple(np.flatnonzero(planes.reversed_axes)):
+    if axes := tuple(np.flatnonzero(planes.reversed_axes).tolist()):
         values = np.flip(values.reshape(*counts, *planes.shape), axes).reshape(values.shape)
         # Reversing an even length moves the centre from k // 2 to the pixel before it.
         pads = [(int(k % 2 == 0 and i in axes), 0) for i, k in enumerate(planes.shape)]

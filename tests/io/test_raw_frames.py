@@ -178,9 +178,10 @@ def test_a_map_without_its_beam_is_not_said_to_be_per_beam(caplog):
     assert "lacks BMAJ" in caplog.text
 
 
+@pytest.mark.filterwarnings("ignore:The WCS transformation has more axes")
 def test_a_stack_with_sip_distortion_has_headers_that_astropy_reads(tmp_path):
     cards = SKY | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "CRVAL1": 150.0}
-    image = hdu(SCENE, A_ORDER=2, B_ORDER=2, A_2_0=1e-3, **cards)
+    image = hdu(SCENE, A_ORDER=2, B_ORDER=2, A_2_0=1e-3, CRPIX1=9.0, CRPIX2=7.0, **cards)
     write_image(path := tmp_path / "a.fits", np.stack([SCENE] * 2), open_image(image).metadata)
     assert WCS(fits.getheader(path), fix=False).naxis == 3
     found, given = WCS(fits.getheader(path, "WCS"), fix=False), WCS(image.header, fix=False)
