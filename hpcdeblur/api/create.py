@@ -13,6 +13,7 @@ from hpcdeblur.api.psf_error import read_psf_error
 from hpcdeblur.api.recording import recorded_warnings
 from hpcdeblur.campaign.resources import check_disk, store_size
 from hpcdeblur.errors import InputError
+from hpcdeblur.faults import screen
 from hpcdeblur.io import Observation
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.psf_error import PsfError
@@ -90,6 +91,7 @@ def create_store(plan: Plan) -> Store:
     """Copy the input, and estimate what was not given. On failure, nothing is left behind."""
     observation, blur, model = plan.observation, plan.tiling.blur, plan.options.model
     with new_store(plan.root) as draft, recorded_warnings(plan.warnings) as warnings:
+        observation = screen(observation, blur, plan.options.input, model.noise_sd)
         observed, largest = copy_image(draft / "input", observation.data)
         if not observed:
             raise InputError("No pixel of the image carries data: all are NaN, infinite or masked.")

@@ -14,6 +14,7 @@ from hpcdeblur.api.inputs import read_background, read_blur, read_observation
 from hpcdeblur.campaign.notebook import notebook_progress
 from hpcdeblur.checks import check_count, check_positive
 from hpcdeblur.errors import InputError
+from hpcdeblur.faults import screen
 from hpcdeblur.io import Observation
 from hpcdeblur.io.stack import Metadata, describe_shape
 from hpcdeblur.model.blur import Blur
@@ -222,9 +223,11 @@ def restore(
                 logger.warning(
                     "%s takes its noise and prior from the counts, not as given.", chosen.name
                 )
-            problem = _counts(observed, blur, background)
+            known = read_background(background, observed.data.shape)
+            observed = replace(observed, noise_map=None, background=known)
+            problem = _counts(screen(observed, blur, inputs, None), blur, known)
         else:
-            problem = _problem(observed, blur, model)
+            problem = _problem(screen(observed, blur, inputs, noise_sd), blur, model)
         report = stage(progress, index / len(channels), (index + 1) / len(channels))
         result = chosen.run(problem, progress=report, **options)
         check_result(result, problem, observed.data.dtype)
@@ -268,14 +271,14 @@ def _problem(observed: Observation, blur: Blur, model: ModelOptions) -> Problem:
     return fit.likelihood(observed, blur).problem(fit.smooth_precision)
 
 
-def _counts(observed: Observation, blur: Blur, background: float | Source | None) -> Counts:
+def _counts(observed: Observation, blur: Blur, background: float | Array) -> Counts:
     data = observed.data[:, :]
     if min(kernel.values.min() for kernel in blur.kernels) < 0:
         logger.info(
             "Expected counts cannot be negative, so the PSF's negative values are set to 0."
         )
     blur = blur.map(without_negatives)
-    return make_counts(data, blur, read_background(background, data.shape), blur.boundary)
+    return make_counts(data, blur, background, blur.boundary)
 
 
 def _stacked(results: list[Restored]) -> Restored:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,9 @@ class Observation:
     #: Whether the data are photon counts, left as they were, and the known counts among those.
     is_counts: bool = False
     background: float | Sliceable = 0.0
+    #: The values before any correction, NaN where masked, and the data under further masks.
+    raw: Sliceable | None = None
+    without: Callable[[list[Sliceable]], Sliceable] | None = None
 
 
 def load_observation(
@@ -95,7 +98,7 @@ def load_observation(
     noise = None if sds is None else _scaled_noise(sds, field, beam, dtype)
     conventions = Conventions(raw)
 
-    def read(box: Box) -> Array:
+    def read(box: Box, masks: list[Sliceable] = masks) -> Array:
         stored = raw[box]
         values = field.correct(stored, box).astype(dtype)
         values /= beam
@@ -109,7 +112,11 @@ def load_observation(
 
     lit = in_bands(raw.shape, np.float32, lambda box: field.gain(box) / field.level)
     data = refusing_tiny(in_bands(raw.shape, dtype, read))
-    return Observation(data, noise, metadata, None if field.flat is None else lit)
+    return replace(
+        Observation(data, noise, metadata, None if field.flat is None else lit),
+        raw=_masked(raw, masks, saturation),
+        without=lambda more: in_bands(raw.shape, dtype, lambda box: read(box, masks + more)),
+    )
 
 
 def _note_layout(raw: Image) -> None:

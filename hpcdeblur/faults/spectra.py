@@ -1,0 +1,152 @@
+"""The power spectra of small patches of an image, beside what the PSF lets through."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+
+from hpcdeblur.calibration.tiles import informative_tiles
+from hpcdeblur.faults.mending import mended
+from hpcdeblur.faults.steps import rounding_step
+from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.types import Array, Sliceable
+
+#: A patch's side, in widths of the PSF: enough to tell what it passes from what it erases.
+_WIDTHS = 14
+_SAMPLE_SIDE, _SAMPLE_PIXELS = 192, 1 << 19
+#: Patches overlap by two thirds, since their window is narrow.
+_OVERLAP = 3
+#: The range of the PSF's power in the *passed* band, where the scene is measured.
+_PASSED = 0.03, 0.3
+#: The scene's spectrum falls, or for stars is level. It is allowed to rise by this factor.
+RISE = 2.0
+#: Noise whose neighbours correlate by 0.3 has up to this many times the power of its finest band.
+MOST_COLOUR = 16.0
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """White noise has its variance as its power, at every frequency of every patch."""
+
+    kernel: Kernel
+    power: Array
+    #: Each patch's centre, and the noise SD that was given there, or NaN.
+    centres: Array
+    given_sd: Array
+    #: The sample's range of values, and the step that they were rounded to.
+    contrast: float
+    step: float
+
+    @property
+    def side(self) -> int:
+        return self.power.shape[1]
+
+    @cached_property
+    def transfer(self) -> Array:
+        """The share of a white scene's power that the PSF passes."""
+        return self.seen(psf_power(self.kernel, self.side))
+
+    @cached_property
+    def passed(self) -> Array:
+        band = (self.transfer >= _PASSED[0]) & (self.transfer < _PASSED[1])
+        return band if band.any() else self.transfer >= _PASSED[1]
+
+    @cached_property
+    def finest(self) -> Array:
+        """The corners of the spectrum, where a scene has the least."""
+        return np.outer(fft.fftfreq(self.side) ** 2 > 0.09, fft.rfftfreq(self.side) > 0.3)
+
+    @cached_property
+    def quiet(self) -> Array:
+        """The half of the patches with the least detail."""
+        detail = self.mean(self.passed)
+        return detail <= np.median(detail)
+
+    def mean(self, band: Array) -> Array:
+        """Each patch's power in a band of frequencies."""
+        return self.power[:, band].mean(axis=1)
+
+    def most_scene(self, band: Array) -> Array:
+        """The most of that power that can have come through the PSF."""
+        share = self.transfer[band].mean() / self.transfer[self.passed].mean()
+        return RISE * share * self.mean(self.passed)
+
+    def seen(self, spectrum: Array) -> Array:
+        """The power that a patch shows of a spectrum, which is given on a grid twice as fine."""
+        return _leaked(spectrum, self.side) / self._white
+
+    @cached_property
+    def _white(self) -> Array:
+        return _leaked(1.0, self.side)
+
+
+def patch_spectra(
+    data: Sliceable, noise_map: Sliceable | None, noise_sd: float | None, kernel: Kernel
+) -> Spectra | None:
+    """From a bounded sample. None if the image has no room for a patch between its gaps."""
+    side = min(2 * round(_WIDTHS * max(kernel.width, 1.5) / 2), min(data.shape) - 2)
+    if side < _WIDTHS:
+        return None
+    tiles = informative_tiles(data, noise_map, max(_SAMPLE_SIDE, 2 * side), _SAMPLE_PIXELS)
+    if not tiles:
+        return None
+    step = min(rounding_step(tile.values) for tile in tiles)
+    window = np.outer(_window(side), _window(side))
+    powers, centres, given = [], [], []
+    for tile in tiles:
+        sds = np.full(tile.values.shape, noise_sd or np.nan)
+        sds = sds if tile.noise_sd is None else tile.noise_sd
+        with np.errstate(over="ignore"):
+            values = mended(tile.values, np.fmax(sds, step))
+        # The Laplacian keeps a scene's strong, slow changes from leaking through the window.
+        patches, patch_sds = (
+            sliding_window_view(each[1:-1, 1:-1], (side, side))[
+                :: side // _OVERLAP, :: side // _OVERLAP
+            ]
+            for each in (ndimage.laplace(values), sds)
+        )
+        # Neither a patch with a gap nor a constant one has a range above zero.
+        usable = np.ptp(patches, axis=(2, 3)) > 0
+        powers.append(np.abs(fft.rfft2(patches[usable] * window)) ** 2)
+        corner = [part.start for part in tile.region]
+        centres.append(np.argwhere(usable) * (side // _OVERLAP) + corner + side // 2)
+        given.append(np.sort(patch_sds[usable][:, ::4, ::4].reshape(-1, len(range(0, side, 4)) ** 2)))
+    power, sds = np.concatenate(powers) / _leaked(1.0, side), np.concatenate(given)
+    if not len(power):
+        return None
+    middle = sds[np.arange(len(sds)), np.isfinite(sds).sum(axis=1) // 2]
+    values = np.array([tile.values for tile in tiles])
+    contrast = float(np.nanmax(values) - np.nanmin(values))
+    return Spectra(kernel, power, np.concatenate(centres), middle, contrast, step)
+
+
+def psf_power(kernel: Kernel, side: int, scale: float = 1.0) -> Array:
+    """On the fine grid of `Spectra.seen`, for the PSF at this share of its width."""
+    down, across = (
+        np.exp(-2j * np.pi * scale * np.outer(frequencies, np.arange(n)))
+        for frequencies, n in zip(_frequencies(side), kernel.shape, strict=True)
+    )
+    return np.abs(down @ kernel.values @ across.T) ** 2
+
+
+def roughness(side: int) -> Array:
+    """The Laplacian's response on that grid, which is about the square of the frequency."""
+    down, across = (4 * np.sin(np.pi * each) ** 2 for each in _frequencies(side))
+    return np.add.outer(down, across)
+
+
+def _frequencies(side: int) -> tuple[Array, Array]:
+    return fft.fftfreq(2 * side), fft.rfftfreq(2 * side)
+
+
+def _window(side: int) -> Array:
+    return np.blackman(side + 2)[1:-1]
+
+
+def _leaked(spectrum: float | Array, side: int) -> Array:
+    """The expected periodogram of the windowed Laplacian of an image with this spectrum."""
+    overlap = fft.irfft(np.abs(fft.rfft(_window(side), 2 * side)) ** 2)
+    lags = fft.irfft2(spectrum * roughness(side) ** 2) * np.outer(overlap, overlap)
+    return np.abs(fft.rfft2(lags)[::2, ::2])
