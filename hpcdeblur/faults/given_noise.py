@@ -13,8 +13,6 @@ logger = logging.getLogger(__name__)
 _WRONG, _ABSURD = 2.5, 1000.0
 #: The PSF has erased the frequencies where it passes less than this share of the power.
 _ERASED = 0.03
-#: Noise under this share of the image's range may be the rounding of float32 arithmetic.
-_ARITHMETIC = 1e-6
 
 
 def check_given_noise(spectra: Spectra, noise_sd: float | None, is_map_given: bool) -> None:
@@ -27,8 +25,7 @@ def check_given_noise(spectra: Spectra, noise_sd: float | None, is_map_given: bo
     # Correlated noise has little power in the finest band, so the upper bound takes a wide one.
     erased = spectra.mean(spectra.finest | (spectra.transfer < _ERASED))[quiet]
     # Noise-free data, however they were rounded, need some SD to be given, and any will do.
-    rounding = max(spectra.step / 2, _ARITHMETIC * spectra.contrast)
-    if np.median(finest) <= rounding**2:
+    if np.median(finest) <= (spectra.step / 2) ** 2:
         return
     unexplained = np.maximum(finest - spectra.most_scene(spectra.finest)[quiet], 0)
     least, most = (float(np.median(np.sqrt(power) / given)) for power in (unexplained, erased))

@@ -10,9 +10,11 @@ from hpcdeblur.model.types import Array
 _HIT_SDS = 5.0
 #: and so many of that square's interquartile ranges, which no star of SD over 0.7 pixels is.
 _HIT_RANGES = 3.0
+#: It also stands out beside the scene in a square of this side.
+_NEAR = 15
 _MEDIAN_TO_SD = 1.4826
 _LAPLACIAN = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]])
-_SWEEPS = 12
+_PASSES, _SWEEPS = 3, 12
 
 
 def mended(values: Array, least_sd: float | Array) -> Array:
@@ -22,12 +24,23 @@ def mended(values: Array, least_sd: float | Array) -> Array:
     if gaps.any():
         nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
         filled = values[tuple(nearest)]
-    squares = sliding_window_view(np.pad(filled, 1, "reflect"), (3, 3)).reshape(*values.shape, 9)
-    low, median, high = np.moveaxis(np.sort(squares)[..., 2:7:2], -1, 0)
-    departure = np.abs(filled - median)
-    sd = np.fmax(_MEDIAN_TO_SD * np.median(departure[~gaps]), least_sd)
-    bad = gaps | (departure > np.maximum(_HIT_SDS * sd, _HIT_RANGES * (high - low)))
-    result = _smoothed_at(np.where(bad, median, filled), bad)
+    bad = gaps
+    # Hits that lie together hide each other at first.
+    for _ in range(_PASSES):
+        squares = sliding_window_view(np.pad(filled, 1, "reflect"), (3, 3))
+        ranked = np.sort(squares.reshape(*values.shape, 9))
+        low, median, high = ranked[..., 2], ranked[..., 4], ranked[..., 6]
+        departure = np.abs(filled - median)
+        sd = np.fmax(_MEDIAN_TO_SD * np.median(departure[~bad]), least_sd)
+        hits = (departure / _HIT_SDS > sd) & (departure > _HIT_RANGES * (high - low))
+        if not hits.any():
+            break
+        # Single photons around a spot are its noise, which would not stay white without them.
+        contrast = ndimage.maximum_filter(low, _NEAR) - ndimage.minimum_filter(high, _NEAR)
+        hits &= departure > contrast / 2
+        bad = bad | hits
+        filled = np.where(bad, median, filled)
+    result = _smoothed_at(filled, bad)
     result[ndimage.binary_opening(gaps, np.ones((2, 2)))] = np.nan
     return result
 

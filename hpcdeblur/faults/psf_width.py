@@ -12,14 +12,16 @@ from hpcdeblur.model.types import Array
 
 logger = logging.getLogger(__name__)
 
-#: Each erased band spans two of these decades of power passed. No PSF is known beyond the last.
-_DECADES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6
-#: So many of the busiest places are asked, and no fewer than that can tell.
-_PLACES, _FEWEST_PLACES = 9, 3
-#: Their median must exceed what scene and noise explain by this much over the root of their number.
+#: The erased bands, by the share of power that the PSF passes.
+_BANDS = (1e-2, 1e-4), (1e-3, 1e-5), (1e-4, 1e-6), (1e-5, 1e-8)
+#: No PSF's response is known to better than 1.4%, which in power is this.
+_UNKNOWN = 2e-4
+#: A place tells against the PSF if a band has this many times the power that points would give it.
+_BEYOND_POINTS = 3.0
+#: So many of the busiest places are asked, if they have this share of the detail of the fewest.
+_FEWEST_PLACES, _MOST_PLACES, _LIKE_DETAIL = 3, 16, 0.05
+#: The median of n places' power over what explains it must exceed 1 by this much over √n.
 _MARGIN = 3.0
-#: A hit of a few pixels has under this many times the power of its finest band in the passed one.
-_HIT_CONTRAST = 50.0
 #: Directions count as alike by this power of their cosine, which halves at 17°.
 _ALIKE = 16
 
@@ -35,50 +37,60 @@ def check_psf_width(spectra: Spectra) -> None:
 
 
 def _excess(spectra: Spectra) -> float:
+    """How far the busiest places stand above their noise, in a band where no scene explains it."""
     busy, worst = _busiest(spectra), 0.0
     if len(busy) < _FEWEST_PLACES:
         return worst
-    for high, low in zip(_DECADES, _DECADES[2:], strict=False):
+    # Noise, or a hit of a few pixels, has nearly as much power at the fine frequencies.
+    is_feature = (spectra.mean(spectra.passed) > MOST_COLOUR * spectra.mean(spectra.fine))[busy]
+    for high, low in _BANDS:
         band = (spectra.transfer < high) & (spectra.transfer >= low)
-        if band.any():
-            scene = _scene_towards(spectra, busy, band)
-            explained = RISE * scene * spectra.transfer[band] + _noise(spectra, busy, band)
-            # An edge has all its power in one direction, where noise has it in all.
-            ratios = np.average(spectra.power[busy][:, band] / explained, axis=1, weights=scene**2)
-            worst = max(worst, float(np.median(ratios) - 1) * math.sqrt(len(busy)))
+        if not band.any():
+            continue
+        scene, power = _scene_towards(spectra, band), spectra.power[busy][:, band]
+        transfer, noise = spectra.transfer[band], _noise(spectra, band, scene)[busy]
+        points = scene[busy] * (transfer + _UNKNOWN)
+        explained = np.maximum(noise, RISE * scene[busy] * transfer)
+        # An edge has all its power in one direction, where noise has it in all.
+        over_points, excess = (
+            np.average(power / each, axis=1, weights=scene[busy] ** 2)
+            for each in (points, explained)
+        )
+        votes = np.sort(excess * (is_feature & (over_points > _BEYOND_POINTS)))
+        worst = max(worst, float(votes[(len(busy) - 1) // 2] - 1) * math.sqrt(len(busy)))
     return worst
 
 
 def _busiest(spectra: Spectra) -> list[int]:
     """Patches that lie apart, so that one blemish has one vote."""
     detail, chosen = spectra.mean(spectra.passed), list[int]()
-    detail[spectra.quiet | (detail < _HIT_CONTRAST * spectra.mean(spectra.finest))] = 0
-    while len(chosen) < _PLACES and detail.any():
-        chosen.append(int(detail.argmax()))
+    left = np.where(spectra.quiet, 0, detail)
+    while len(chosen) < _MOST_PLACES and left.any():
+        chosen.append(int(left.argmax()))
         distance = np.abs(spectra.centres - spectra.centres[chosen[-1]]).max(axis=1)
-        detail[distance < spectra.side / 2] = 0
+        left[distance < spectra.side / 2] = 0
+        if len(chosen) == _FEWEST_PLACES:
+            left[left < _LIKE_DETAIL * detail[chosen[-1]]] = 0
     return chosen
 
 
-def _scene_towards(spectra: Spectra, busy: list[int], band: Array) -> Array:
-    """For each of a band's frequencies, the scene's power at the passed ones in its direction."""
+def _scene_towards(spectra: Spectra, band: Array) -> Array:
+    """For each patch and frequency of a band, the scene's power where it passes in that direction."""
     angles = np.arctan2(fft.fftfreq(spectra.side)[:, None], fft.rfftfreq(spectra.side))
     alike = np.cos(np.subtract.outer(angles[spectra.passed], angles[band])) ** _ALIKE
-    power = spectra.power[busy][:, spectra.passed]
-    return power @ alike / (spectra.transfer[spectra.passed] @ alike)
+    return spectra.power[:, spectra.passed] @ alike / (spectra.transfer[spectra.passed] @ alike)
 
 
-def _noise(spectra: Spectra, busy: list[int], band: Array) -> Array:
-    """However the noise is correlated, the quiet patches have it too.
+def _noise(spectra: Spectra, band: Array, scene: Array) -> Array:
+    """However the noise is correlated, the patches with little detail have it too.
 
-    Where it grows with the light, it grows in the finest band as well.
+    Where it grows with the light, it grows at the fine frequencies as well.
     """
-    quiet, finest = spectra.power[spectra.quiet], spectra.mean(spectra.finest)
+    quiet, fine = np.argsort(scene, axis=0)[: (len(scene) + 1) // 2], spectra.mean(spectra.fine)
     # Noise gives each frequency an exponential power, whose median is ln 2 of its mean.
-    level = np.median(quiet[:, band], axis=0) / math.log(2)
-    floor = np.median(finest[spectra.quiet])
-    colour = np.clip(level / floor, 1, MOST_COLOUR) if floor else MOST_COLOUR
-    return np.maximum(level, colour * finest[busy, None])
+    level = np.median(np.take_along_axis(spectra.power[:, band], quiet, 0), axis=0) / math.log(2)
+    colour = np.clip(level / np.median(fine[quiet], axis=0), 1, MOST_COLOUR)
+    return np.maximum(level, colour * fine[:, None])
 
 
 def _fitted_width(spectra: Spectra) -> float:

@@ -54,6 +54,11 @@ class Spectra:
         return band if band.any() else self.transfer >= _PASSED[1]
 
     @cached_property
+    def fine(self) -> Array:
+        """Periods of under three pixels."""
+        return np.hypot(fft.fftfreq(self.side)[:, None], fft.rfftfreq(self.side)) > 1 / 3
+
+    @cached_property
     def finest(self) -> Array:
         """The corners of the spectrum, where a scene has the least."""
         return np.outer(fft.fftfreq(self.side) ** 2 > 0.09, fft.rfftfreq(self.side) > 0.3)
@@ -92,7 +97,8 @@ def patch_spectra(
     tiles = informative_tiles(data, noise_map, max(_SAMPLE_SIDE, 2 * side), _SAMPLE_PIXELS)
     if not tiles:
         return None
-    step = min(rounding_step(tile.values) for tile in tiles)
+    sample = np.array([tile.values for tile in tiles])
+    step = rounding_step(sample)
     window = np.outer(_window(side), _window(side))
     powers, centres, given = [], [], []
     for tile in tiles:
@@ -117,8 +123,7 @@ def patch_spectra(
     if not len(power):
         return None
     middle = sds[np.arange(len(sds)), np.isfinite(sds).sum(axis=1) // 2]
-    values = np.array([tile.values for tile in tiles])
-    contrast = float(np.nanmax(values) - np.nanmin(values))
+    contrast = float(np.nanmax(sample) - np.nanmin(sample))
     return Spectra(kernel, power, np.concatenate(centres), middle, contrast, step)
 
 
