@@ -3,6 +3,8 @@
 None of the checks leans on the fitted noise, which a fault would inflate.
 """
 
+import numpy as np
+
 from hpcdeblur.faults.background import check_background_level
 from hpcdeblur.faults.given_noise import check_given_noise
 from hpcdeblur.faults.noiseless import without_noiseless_areas
@@ -13,6 +15,8 @@ from hpcdeblur.model.blur import Blur
 from hpcdeblur.options import InputOptions
 
 
+# Markers near the limits of floats overflow, and every check then finds nothing.
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def screen(
     observation: Observation, blur: Blur, inputs: InputOptions, noise_sd: float | None
 ) -> Observation:

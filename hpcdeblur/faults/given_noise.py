@@ -17,7 +17,7 @@ _ERASED = 0.03
 
 def check_given_noise(spectra: Spectra, noise_sd: float | None, is_map_given: bool) -> None:
     """A map that came inside the image's file is checked too, but never refused."""
-    quiet = spectra.quiet & np.isfinite(spectra.given_sd)
+    quiet = spectra.quiet & ~np.isnan(spectra.given_sd)
     if not quiet.any():
         return
     given = spectra.given_sd[quiet]
@@ -29,13 +29,13 @@ def check_given_noise(spectra: Spectra, noise_sd: float | None, is_map_given: bo
         return
     unexplained = np.maximum(finest - spectra.most_scene(spectra.finest)[quiet], 0)
     least, most = (float(np.median(np.sqrt(power) / given)) for power in (unexplained, erased))
-    typical = float(np.median(given))
+    typical = float(np.median(given)) * spectra.unit
     has_floor = np.median(erased) < MOST_COLOUR * np.median(finest)
     if least > _WRONG:
         size, harm, is_absurd = "small", "Noise will be sharpened into false detail", least > _ABSURD
     elif most < 1 / _WRONG and has_floor:
         size, harm = "large", "Faint features will be erased"
-        is_absurd = most < 1 / _ABSURD and typical > spectra.contrast
+        is_absurd = most < 1 / _ABSURD and typical > spectra.unit
     else:
         return
     if noise_sd is not None:

@@ -28,11 +28,12 @@ def mended(values: Array, least_sd: float | Array) -> Array:
     # Hits that lie together hide each other at first.
     for _ in range(_PASSES):
         squares = sliding_window_view(np.pad(filled, 1, "reflect"), (3, 3))
-        ranked = np.sort(squares.reshape(*values.shape, 9))
-        low, median, high = ranked[..., 2], ranked[..., 4], ranked[..., 6]
+        squares = squares.reshape(*values.shape, 9)
+        low, median, high = np.moveaxis(np.sort(squares)[..., 2:7:2], -1, 0)
         departure = np.abs(filled - median)
         sd = np.fmax(_MEDIAN_TO_SD * np.median(departure[~bad]), least_sd)
-        hits = (departure / _HIT_SDS > sd) & (departure > _HIT_RANGES * (high - low))
+        hits = departure / _HIT_SDS > sd
+        hits[hits] = (departure > _HIT_RANGES * (high - low))[hits] | _is_off_slope(squares[hits])
         if not hits.any():
             break
         # Single photons around a spot are its noise, which would not stay white without them.
@@ -43,6 +44,12 @@ def mended(values: Array, least_sd: float | Array) -> Array:
     result = _smoothed_at(filled, bad)
     result[ndimage.binary_opening(gaps, np.ones((2, 2)))] = np.nan
     return result
+
+
+def _is_off_slope(squares: Array) -> Array:
+    """A slope widens a square's range, but not that of the means of opposite neighbours."""
+    means = (squares[:, :4] + squares[:, :4:-1]) / 2
+    return np.abs(means - squares[:, 4:5]).min(axis=1) > _HIT_RANGES * np.ptp(means, axis=1)
 
 
 def _smoothed_at(values: Array, where: Array) -> Array:

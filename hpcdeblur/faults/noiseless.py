@@ -8,9 +8,9 @@ import numpy as np
 from hpcdeblur.faults.overlays import find_inks, overlay_mask
 from hpcdeblur.faults.saturation import find_ceiling
 from hpcdeblur.io import Observation
-from hpcdeblur.io.lazy import LazyArray, in_bands
+from hpcdeblur.io.lazy import Box, LazyArray, in_bands
 from hpcdeblur.model.kernel import Kernel
-from hpcdeblur.model.types import Sliceable
+from hpcdeblur.model.types import Array, Sliceable
 from hpcdeblur.options import InputOptions
 
 logger = logging.getLogger(__name__)
@@ -20,9 +20,8 @@ def without_noiseless_areas(
     observation: Observation, kernel: Kernel, inputs: InputOptions
 ) -> Observation:
     """Less overlays and saturated pixels, unless ``--mask`` or ``--saturation`` settles that."""
-    # A flat or a dark would make equal values unequal.
-    raw = observation.data if observation.raw is None else observation.raw
-    rest, masks = raw, []
+    raw = _as_stored(observation)
+    rest, masks = raw, list[Sliceable]()
     if inks := find_inks(raw, kernel):
         overlay = overlay_mask(raw, [ink.value for ink in inks])
         rest = _blanked(raw, [overlay])
@@ -55,6 +54,20 @@ def without_noiseless_areas(
     if observation.without is None:
         return replace(observation, data=_blanked(observation.data, masks))
     return replace(observation, data=observation.without(masks))
+
+
+def _as_stored(observation: Observation) -> LazyArray:
+    """Before a flat or a dark makes equal values unequal, and NaN where there are no data."""
+    raw = observation.data if observation.raw is None else observation.raw
+
+    def read(box: Box) -> Array:
+        values = raw[box]
+        gaps = np.isinf(values)
+        if observation.noise_map is not None:
+            gaps |= np.isnan(observation.noise_map[box])
+        return np.where(gaps, np.nan, values) if gaps.any() else values
+
+    return LazyArray(raw.shape, raw.dtype, read)
 
 
 def _blanked(data: Sliceable, masks: list[Sliceable]) -> LazyArray:

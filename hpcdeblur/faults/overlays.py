@@ -21,8 +21,8 @@ from hpcdeblur.model.types import Array, Region, Sliceable
 _RUN = _RAY = 5
 #: More cliffs than a run or two of chance can have.
 _FEWEST_CLIFFS = 4 * _RUN
-#: In a band with more rays than this in one direction, an even sample stands for them.
-_MOST_RAYS = 20_000
+#: Of each band, only so many rays in a direction are followed, and so many values counted.
+_MOST_RAYS, _MOST_VALUES = 20_000, 256
 #: Gaps of up to twice this width in an overlay, such as its letters, are part of it.
 _GAP = 7
 
@@ -62,8 +62,7 @@ def find_inks(raw: Sliceable, kernel: Kernel) -> list[Ink]:
         found = np.zeros((len(values), len(_Tally._fields), 2))
         for axis, inks, kinds in _rays(band, flat, starts, kernel):
             np.add.at(found[:, :, axis], np.searchsorted(values, inks), kinds)
-        # Leaving out values that are too rare to matter bounds the memory.
-        for n in np.flatnonzero(counts >= _FEWEST_CLIFFS / 2):
+        for n in np.argsort(counts, kind="stable")[-_MOST_VALUES:]:
             sums[values[n]] += found[n]
             pixels[values[n]] += counts[n]
     tallies = {value: _Tally(*each) for value, each in sums.items()}

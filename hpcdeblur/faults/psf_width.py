@@ -14,10 +14,8 @@ logger = logging.getLogger(__name__)
 
 #: The erased bands, by the share of power that the PSF passes.
 _BANDS = (1e-2, 1e-4), (1e-3, 1e-5), (1e-4, 1e-6), (1e-5, 1e-8)
-#: No PSF's response is known to better than 1.4%, which in power is this.
-_UNKNOWN = 2e-4
-#: A place tells against the PSF if a band has this many times the power that points would give it.
-_BEYOND_POINTS = 3.0
+#: No PSF's response is known to better than 1%, which in power is this.
+_UNKNOWN = 1e-4
 #: So many of the busiest places are asked, if they have this share of the detail of the fewest.
 _FEWEST_PLACES, _MOST_PLACES, _LIKE_DETAIL = 3, 16, 0.05
 #: The median of n places' power over what explains it must exceed 1 by this much over √n.
@@ -30,8 +28,9 @@ def check_psf_width(spectra: Spectra) -> None:
     if _excess(spectra) > _MARGIN:
         logger.warning(
             "The PSF is too wide for the image, whose edges or points hold detail that it would "
-            "have erased. They suggest about %.1f times its width, or a sharper core. The result "
-            "will ring, or lose that detail. Give a narrower --psf, or check --psf-scale.",
+            "have erased. They suggest about %.1f times its width, and the result will ring or "
+            "lose that detail. Give a narrower --psf, or check --psf-scale. If the sharpest edges "
+            "are seams or labels, leave them out with --mask.",
             _fitted_width(spectra),
         )
 
@@ -48,16 +47,15 @@ def _excess(spectra: Spectra) -> float:
         if not band.any():
             continue
         scene, power = _scene_towards(spectra, band), spectra.power[busy][:, band]
-        transfer, noise = spectra.transfer[band], _noise(spectra, band, scene)[busy]
-        points = scene[busy] * (transfer + _UNKNOWN)
-        explained = np.maximum(noise, RISE * scene[busy] * transfer)
+        transfer, most = spectra.transfer[band], RISE * scene[busy]
+        explained = np.maximum(most * transfer, _noise(spectra, band, scene)[busy])
         # An edge has all its power in one direction, where noise has it in all.
-        over_points, excess = (
-            np.average(power / each, axis=1, weights=scene[busy] ** 2)
-            for each in (points, explained)
+        over_scene, excess = (
+            np.average(power / each, axis=1, weights=most**2)
+            for each in (most * (transfer + _UNKNOWN), explained)
         )
-        votes = np.sort(excess * (is_feature & (over_points > _BEYOND_POINTS)))
-        worst = max(worst, float(votes[(len(busy) - 1) // 2] - 1) * math.sqrt(len(busy)))
+        if 2 * np.count_nonzero(tells := is_feature & (over_scene > 1)) > len(busy):
+            worst = max(worst, float(np.median(excess * tells) - 1) * math.sqrt(len(busy)))
     return worst
 
 

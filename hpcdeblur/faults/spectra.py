@@ -14,14 +14,16 @@ from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.types import Array, Sliceable
 
 #: A patch's side, in widths of the PSF: enough to tell what it passes from what it erases.
-_WIDTHS = 14
+_WIDTHS, _LARGEST_SIDE = 14, 256
 _SAMPLE_SIDE, _SAMPLE_PIXELS = 192, 1 << 19
 #: Patches overlap by two thirds, since their window is narrow.
 _OVERLAP = 3
+#: A patch that varies by less than this share of the sample's range is constant.
+_CONSTANT = 1e-12
 #: The range of the PSF's power in the *passed* band, where the scene is measured.
 _PASSED = 0.03, 0.3
 #: The scene's spectrum falls, or for stars is level. It is allowed to rise by this factor.
-RISE = 2.0
+RISE = 3.0
 #: Noise whose neighbours correlate by 0.3 has up to this many times the power of its finest band.
 MOST_COLOUR = 16.0
 
@@ -31,12 +33,13 @@ class Spectra:
     """White noise has its variance as its power, at every frequency of every patch."""
 
     kernel: Kernel
+    #: The sample's range of values, which is the unit of all else here.
+    unit: float
     power: Array
     #: Each patch's centre, and the noise SD that was given there, or NaN.
     centres: Array
     given_sd: Array
-    #: The sample's range of values, and the step that they were rounded to.
-    contrast: float
+    #: What the values were rounded to.
     step: float
 
     @property
@@ -91,40 +94,32 @@ def patch_spectra(
     data: Sliceable, noise_map: Sliceable | None, noise_sd: float | None, kernel: Kernel
 ) -> Spectra | None:
     """From a bounded sample. None if the image has no room for a patch between its gaps."""
-    side = min(2 * round(_WIDTHS * max(kernel.width, 1.5) / 2), min(data.shape) - 2)
-    if side < _WIDTHS:
+    wanted = 2 * round(_WIDTHS * max(kernel.width, 1.5) / 2)
+    if (side := min(wanted, _LARGEST_SIDE, min(data.shape) - 2)) < _WIDTHS:
         return None
     tiles = informative_tiles(data, noise_map, max(_SAMPLE_SIDE, 2 * side), _SAMPLE_PIXELS)
     if not tiles:
         return None
     sample = np.array([tile.values for tile in tiles])
-    step = rounding_step(sample)
-    window = np.outer(_window(side), _window(side))
+    unit, step = float(np.nanmax(sample) - np.nanmin(sample)), rounding_step(sample)
+    window, stride = np.outer(_window(side), _window(side)), side // _OVERLAP
     powers, centres, given = [], [], []
     for tile in tiles:
-        sds = np.full(tile.values.shape, noise_sd or np.nan)
-        sds = sds if tile.noise_sd is None else tile.noise_sd
-        with np.errstate(over="ignore"):
-            values = mended(tile.values, np.fmax(sds, step))
+        sds = tile.noise_sd
+        if sds is None:
+            sds = np.full(tile.values.shape, noise_sd or np.nan)
         # The Laplacian keeps a scene's strong, slow changes from leaking through the window.
-        patches, patch_sds = (
-            sliding_window_view(each[1:-1, 1:-1], (side, side))[
-                :: side // _OVERLAP, :: side // _OVERLAP
-            ]
-            for each in (ndimage.laplace(values), sds)
-        )
-        # Neither a patch with a gap nor a constant one has a range above zero.
-        usable = np.ptp(patches, axis=(2, 3)) > 0
+        rough = ndimage.laplace(mended(tile.values, np.fmax(sds, step)) / unit)
+        patches = sliding_window_view(rough[1:-1, 1:-1], (side, side))[::stride, ::stride]
+        # This also leaves out patches with a gap, whose range is NaN.
+        usable = np.ptp(patches, axis=(2, 3)) > _CONSTANT
         powers.append(np.abs(fft.rfft2(patches[usable] * window)) ** 2)
-        corner = [part.start for part in tile.region]
-        centres.append(np.argwhere(usable) * (side // _OVERLAP) + corner + side // 2)
-        given.append(np.sort(patch_sds[usable][:, ::4, ::4].reshape(-1, len(range(0, side, 4)) ** 2)))
-    power, sds = np.concatenate(powers) / _leaked(1.0, side), np.concatenate(given)
-    if not len(power):
+        middles = np.argwhere(usable) * stride + 1 + side // 2
+        centres.append(middles + [part.start for part in tile.region])
+        given.append(sds[tuple(middles.T)])
+    if not len(power := np.concatenate(powers) / _leaked(1.0, side)):
         return None
-    middle = sds[np.arange(len(sds)), np.isfinite(sds).sum(axis=1) // 2]
-    contrast = float(np.nanmax(sample) - np.nanmin(sample))
-    return Spectra(kernel, power, np.concatenate(centres), middle, contrast, step)
+    return Spectra(kernel, unit, power, np.concatenate(centres), np.concatenate(given) / unit, step / unit)
 
 
 def psf_power(kernel: Kernel, side: int, scale: float = 1.0) -> Array:
