@@ -94,7 +94,8 @@ def _noise(spectra: Spectra, band: Array, scene: Array) -> Array:
 def _fitted_width(spectra: Spectra) -> float:
     """Whittle's fit to the busiest places, of any scene from points to edges, and white noise."""
     power = spectra.power[_busiest(spectra)]
-    power = np.mean(power / power[:, spectra.passed].mean(axis=1)[:, None, None], axis=0)
+    power = np.median(power / power[:, spectra.passed].mean(axis=1)[:, None, None], axis=0)
+    power /= power[spectra.passed].mean()
     floor, used = power[spectra.finest].mean(), spectra.transfer < 0.6
     squares, best = np.maximum(roughness(spectra.side), spectra.side**-2), (math.inf, 1.0)
     for share, slope in itertools.product(np.arange(0.1, 0.95, 0.1), np.arange(0, 3.1, 0.5)):
