@@ -8,7 +8,7 @@ from hpcdeblur.model.types import Array
 
 #: A hit is so many SDs of the noise from the median of its 3×3 square,
 _HIT_SDS = 5.0
-#: and so many of that square's interquartile ranges, which no star of SD over 0.7 pixels is.
+#: and so many of that square's interquartile ranges, which no star of SD over 0.8 pixels is.
 _HIT_RANGES = 3.0
 #: It also stands out beside the scene in a square of this side.
 _NEAR = 15
@@ -32,15 +32,16 @@ def mended(values: Array, least_sd: float | Array) -> Array:
         low, median, high = np.moveaxis(np.sort(squares)[..., 2:7:2], -1, 0)
         departure = np.abs(filled - median)
         sd = np.fmax(_MEDIAN_TO_SD * np.median(departure[~bad]), least_sd)
-        hits = departure / _HIT_SDS > sd
-        hits[hits] = (departure > _HIT_RANGES * (high - low))[hits] | _is_off_slope(squares[hits])
-        if not hits.any():
-            break
-        # Single photons around a spot are its noise, which would not stay white without them.
         contrast = ndimage.maximum_filter(low, _NEAR) - ndimage.minimum_filter(high, _NEAR)
-        hits &= departure > contrast / 2
+        # Single photons around a spot are its noise, which would not stay white without them.
+        hits = (departure > _HIT_SDS * sd) & (departure > contrast / 2)
+        # Three hits in one square widen its range, but not the scene's.
+        is_lone = departure > _HIT_RANGES * np.minimum(high - low, contrast)
+        hits[hits] = is_lone[hits] | _is_off_slope(squares[hits])
         bad = bad | hits
         filled = np.where(bad, median, filled)
+        if not hits.any():
+            break
     result = _smoothed_at(filled, bad)
     result[ndimage.binary_opening(gaps, np.ones((2, 2)))] = np.nan
     return result
