@@ -32,7 +32,11 @@ def check_given_noise(spectra: Spectra, noise_sd: float | None, is_map_given: bo
     typical = float(np.median(given)) * spectra.unit
     has_floor = np.median(erased) < MOST_COLOUR * np.median(finest)
     if least > _WRONG:
-        size, harm, is_absurd = "small", "Noise will be sharpened into false detail", least > _ABSURD
+        size, harm, is_absurd = (
+            "small",
+            "Noise will be sharpened into false detail",
+            least > _ABSURD,
+        )
     elif most < 1 / _WRONG and has_floor:
         size, harm = "large", "Faint features will be erased"
         is_absurd = most < 1 / _ABSURD and typical > spectra.unit

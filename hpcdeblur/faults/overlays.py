@@ -60,8 +60,8 @@ def find_inks(raw: Sliceable, kernel: Kernel) -> list[Ink]:
         starts[own] = flat[own]
         values, counts = np.unique(band[starts], return_counts=True)
         found = np.zeros((len(values), len(_Tally._fields), 2))
-        for axis, inks, kinds in _rays(band, flat, starts, kernel):
-            np.add.at(found[:, :, axis], np.searchsorted(values, inks), kinds)
+        for axis, origins, kinds in _rays(band, flat, starts, kernel):
+            np.add.at(found[:, :, axis], np.searchsorted(values, origins), kinds)
         for n in np.argsort(counts, kind="stable")[-_MOST_VALUES:]:
             sums[values[n]] += found[n]
             pixels[values[n]] += counts[n]

@@ -20,6 +20,9 @@ _UNKNOWN = 1e-4
 _FEWEST_PLACES, _MOST_PLACES, _LIKE_DETAIL = 3, 16, 0.05
 #: The median of n places' power over what explains it must exceed 1 by this much over √n.
 _MARGIN = 3.0
+#: A feature has this many times more power where the PSF passes than at the fine frequencies.
+#: Noise has less, and so has what is left of a hit with a halo.
+_FEATURE = 40.0
 #: Directions count as alike by this power of their cosine, which halves at 17°.
 _ALIKE = 16
 
@@ -40,8 +43,7 @@ def _excess(spectra: Spectra) -> float:
     busy, worst = _busiest(spectra), 0.0
     if len(busy) < _FEWEST_PLACES:
         return worst
-    # Noise, or a hit of a few pixels, has nearly as much power at the fine frequencies.
-    is_feature = (spectra.mean(spectra.passed) > MOST_COLOUR * spectra.mean(spectra.fine))[busy]
+    is_feature = (spectra.mean(spectra.passed) > _FEATURE * spectra.mean(spectra.fine))[busy]
     for high, low in _BANDS:
         band = (spectra.transfer < high) & (spectra.transfer >= low)
         if not band.any():
@@ -73,7 +75,7 @@ def _busiest(spectra: Spectra) -> list[int]:
 
 
 def _scene_towards(spectra: Spectra, band: Array) -> Array:
-    """For each patch and frequency of a band, the scene's power where it passes in that direction."""
+    """By patch and frequency of a band, the scene's power where it passes in that direction."""
     angles = np.arctan2(fft.fftfreq(spectra.side)[:, None], fft.rfftfreq(spectra.side))
     alike = np.cos(np.subtract.outer(angles[spectra.passed], angles[band])) ** _ALIKE
     return spectra.power[:, spectra.passed] @ alike / (spectra.transfer[spectra.passed] @ alike)

@@ -32,7 +32,9 @@ def find_ceiling(raw: Sliceable) -> Ceiling | None:
     # Hot pixels may share a value too, but touch only by chance.
     if not _is_beyond_chance(touching, 2 * pixels**2 / math.prod(raw.shape)):
         return None
-    sample = np.array([t.values for t in informative_tiles(raw, None, _SAMPLE_SIDE, _SAMPLE_PIXELS)])
+    sample = np.array(
+        [t.values for t in informative_tiles(raw, None, _SAMPLE_SIDE, _SAMPLE_PIXELS)]
+    )
     step = rounding_step(np.append(sample, values))
     # Noise thins a histogram out towards its end, so the top holds no more than a step below it.
     if not _is_beyond_chance(pixels - 1, counts[:-1].sum() * step / (top - values[0])):
@@ -48,7 +50,8 @@ def _is_beyond_chance(count: int, expected: float) -> bool:
 
 def _highest(raw: Sliceable) -> tuple[Array, Array, int]:
     """The highest values in order, their counts, and the pairs of neighbours at the very top."""
-    values, counts, touching = np.empty(0), np.empty(0), 0
+    values: Array = np.empty(0)
+    counts, touching = np.zeros_like(values), 0
     for _, band in pieces(raw):
         # Rows' maxima are values too, and rule out most of a band without sorting it.
         known = np.union1d(values, np.fmax.reduce(band, axis=1))

@@ -119,7 +119,9 @@ def patch_spectra(
         given.append(sds[tuple(middles.T)])
     if not len(power := np.concatenate(powers) / _leaked(1.0, side)):
         return None
-    return Spectra(kernel, unit, power, np.concatenate(centres), np.concatenate(given) / unit, step / unit)
+    return Spectra(
+        kernel, unit, power, np.concatenate(centres), np.concatenate(given) / unit, step / unit
+    )
 
 
 def psf_power(kernel: Kernel, side: int, scale: float = 1.0) -> Array:

@@ -171,9 +171,9 @@ def test_noise_free_data_take_any_sd(caplog, image, sd):
 @pytest.mark.parametrize("sd", [1e-6, 1e6])
 def test_an_absurd_sd_is_refused_and_leaves_no_store(tmp_path, sd):
     options = RunOptions(model=ModelOptions(noise_sd=sd))
-    with pytest.raises(hpcdeblur.InputError, match="--noise-sd .* 1000 times"):
+    with pytest.raises(hpcdeblur.InputError, match=r"--noise-sd .* 1000 times"):
         hpcdeblur.restore(NOISY, "gaussian:1.5", noise_sd=sd)
-    with pytest.raises(hpcdeblur.InputError, match="--noise-sd .* 1000 times"):
+    with pytest.raises(hpcdeblur.InputError, match=r"--noise-sd .* 1000 times"):
         create_store(plan_run(NOISY, "gaussian:1.5", tmp_path / "run.zarr", options))
     assert not list(tmp_path.iterdir())
 
@@ -194,7 +194,9 @@ def test_restore_names_a_background_that_is_too_high(caplog):
 
 def test_restore_does_not_ring_around_an_overlay():
     image, drawn = labelled()
-    result = hpcdeblur.restore(image, PSF, method="tikhonov", noise_sd=100, prior_precision=1e-5).image
+    result = hpcdeblur.restore(
+        image, PSF, method="tikhonov", noise_sd=100, prior_precision=1e-5
+    ).image
     assert np.abs(result - DATA)[~drawn].max() < np.ptp(DATA)
 
 
