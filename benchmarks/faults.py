@@ -76,7 +76,7 @@ FAULTS = {
 }
 
 
-def main(first=10_000, clean=400, each=20):
+def main(first=20_000, clean=400, each=20):
     warned = 0
     for seed in range(first, first + clean):
         frame = draw_frame(seed)

@@ -7,15 +7,13 @@ import math
 import numpy as np
 from scipy import fft
 
-from hpcdeblur.faults.spectra import MOST_COLOUR, RISE, Spectra, psf_power, roughness
+from hpcdeblur.faults.spectra import MOST_COLOUR, RISE, UNKNOWN, Spectra, psf_power, roughness
 from hpcdeblur.model.types import Array
 
 logger = logging.getLogger(__name__)
 
 #: The erased bands, by the share of power that the PSF passes.
 _BANDS = (1e-2, 1e-4), (1e-3, 1e-5), (1e-4, 1e-6), (1e-5, 1e-8)
-#: No PSF's response is known to better than 1%, which in power is this.
-_UNKNOWN = 1e-4
 #: So many of the busiest places are asked, if they have this share of the detail of the fewest.
 _FEWEST_PLACES, _MOST_PLACES, _LIKE_DETAIL = 3, 16, 0.05
 #: The median of n places' power over what explains it must exceed 1 by this much over √n.
@@ -54,7 +52,7 @@ def _excess(spectra: Spectra) -> float:
         # An edge has all its power in one direction, where noise has it in all.
         over_scene, excess = (
             np.average(power / each, axis=1, weights=most**2)
-            for each in (most * (transfer + _UNKNOWN), explained)
+            for each in (most * (transfer + UNKNOWN), explained)
         )
         if 2 * np.count_nonzero(tells := is_feature & (over_scene > 1)) > len(busy):
             worst = max(worst, float(np.median(excess * tells) - 1) * math.sqrt(len(busy)))

@@ -24,6 +24,8 @@ _CONSTANT = 1e-12
 _PASSED = 0.03, 0.3
 #: The scene's spectrum falls, or for stars is level. It is allowed to rise by this factor.
 RISE = 3.0
+#: No PSF's response is known to better than 1%, which in power is this.
+UNKNOWN = 1e-4
 #: Noise whose neighbours correlate by 0.3 has up to this many times the power of its finest band.
 MOST_COLOUR = 16.0
 
@@ -63,8 +65,9 @@ class Spectra:
 
     @cached_property
     def finest(self) -> Array:
-        """The corners of the spectrum, where a scene has the least."""
-        return np.outer(fft.fftfreq(self.side) ** 2 > 0.09, fft.rfftfreq(self.side) > 0.3)
+        """Of the corners of the spectrum, the half where the PSF passes the least."""
+        corners = np.outer(np.abs(fft.fftfreq(self.side)) > 0.3, fft.rfftfreq(self.side) > 0.3)
+        return corners & (self.transfer <= np.median(self.transfer[corners]))
 
     @cached_property
     def quiet(self) -> Array:
@@ -78,7 +81,7 @@ class Spectra:
 
     def most_scene(self, band: Array) -> Array:
         """The most of that power that can have come through the PSF."""
-        share = self.transfer[band].mean() / self.transfer[self.passed].mean()
+        share = (self.transfer[band].mean() + UNKNOWN) / self.transfer[self.passed].mean()
         return RISE * share * self.mean(self.passed)
 
     def seen(self, spectrum: Array) -> Array:
