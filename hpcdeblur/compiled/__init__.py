@@ -2,10 +2,13 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import resources
 from typing import Any
 
 import numba
+
+from hpcdeblur.compiled.cache import KernelCache
 
 # Numba watches only a kernel's own file, but a kernel also holds code from the others.
 _FILES = sorted(resources.files(__name__).iterdir(), key=lambda file: file.name)
@@ -19,8 +22,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile for this processor at the first call, and keep the result on disk if possible."""
     options |= {"nogil": True, "error_model": "numpy"}
     function.__qualname__ += f"_{_VERSION:08x}"
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # No folder for the cache can be written to, as in some containers.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # Numba raises this if it finds no folder that can be written to, as in some containers.
+    with suppress(RuntimeError):
+        compiled._cache = KernelCache(function)
+    return compiled
