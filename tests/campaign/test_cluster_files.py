@@ -6,6 +6,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from chains import small_problem
@@ -105,6 +106,17 @@ def test_the_forms_of_dask_jobqueue_are_read():
     for script in scripts.driver(), scripts.worker("name", Path("order")):
         assert {"-t 12:00:00", "-A 0042", "--qos=long"} < set(directives(script))
         assert not any("--mem" in line for line in directives(script))
+
+
+@pytest.mark.parametrize("layout", ["worker-jobs", "one-allocation"])
+def test_another_project_s_jobqueue_settings_stay_out(folder, layout):
+    cluster(f"{SMALLEST}layout: {layout}")
+    expected = cli(*NEW_RUN, "--dry-run")
+    theirs = dict.fromkeys(["queue", "account", "project", "log-directory"], "theirs")
+    theirs |= {"job-cpu": 64, "job-mem": "500G", "walltime": "9-00:00:00", "header-skip": ["-t"]}
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in theirs.items()}):
+        assert cli(*NEW_RUN, "--dry-run") == expected
+    assert not (folder / "theirs").exists()
 
 
 def test_one_allocation_asks_for_its_tasks(folder):

@@ -6,10 +6,13 @@ import shlex
 import signal
 import sys
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import dask
+import yaml
 from dask.utils import parse_bytes
 
 from hpcdeblur.campaign.launcher import ENVIRONMENT, worker_command
@@ -21,6 +24,12 @@ from hpcdeblur.store.controller import REQUEUE_VARIABLE
 # On import it would take over Ctrl-C, and off the main thread fail in the attempt.
 with mock.patch.object(signal, "signal"):
     from dask_jobqueue.slurm import SLURMJob
+
+# SLURMJob takes what it is not given from a section of Dask's configuration. The usual one may hold
+# another project's queue or account, so ours is a copy of that which dask-jobqueue comes with.
+_SECTION = "hpcdeblur"
+_PACKAGED = yaml.safe_load((resources.files("dask_jobqueue") / "jobqueue.yaml").read_bytes())
+dask.config.update_defaults({"jobqueue": {_SECTION: _PACKAGED["jobqueue"]["slurm"]}})
 
 
 @dataclass(frozen=True)
@@ -127,10 +136,8 @@ class Scripts:
     def _header(self, name: str, directives: list[str], **changes: Any) -> str:
         shared = {"cores", "memory", "queue", "account", "walltime", "job_cpu", "job_mem"}
         options = self.cluster.model_dump(include={*shared, "job_directives_skip"}) | changes
-        job = SLURMJob(job_name=name, job_extra_directives=directives, processes=1, **options)
-        # Dask's own configuration may name logs too, and ours take both streams.
-        lines = job.job_header.splitlines()
-        return "\n".join(x for x in lines if not x.startswith(("#SBATCH -e ", "#SBATCH -o ")))
+        options |= {"job_name": name, "job_extra_directives": directives, "processes": 1}
+        return SLURMJob(config_name=_SECTION, **options).job_header
 
     def _output(self, role: str) -> str:
         folder = str(self.logs).replace("%", "%%")
