@@ -18,7 +18,9 @@ FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 15.0
 _ANSWER_SECONDS = 45
 # These would override a script's directives, filter the queue, or describe the wrong job.
 _MISLEADING = "SLURM_", "SBATCH_", "SRUN_", "SQUEUE_", "SCANCEL_", "SINFO_", REQUEUE_VARIABLE
-_NEEDED = "SLURM_CONF", "SLURM_CONF_SERVER"
+# How to find the controller, and how to prove who is calling.
+_NEEDED = "SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "SLURM_SACK_SOCKET"
+_TOKEN = re.compile(r"(?<=SLURM_JWT=)\S+|\beyJ[\w-]+\.[\w-]+\.[\w-]+")
 # A site's or user's defaults, which stand unless the script has a directive of its own.
 _DEFAULTS = {
     "SBATCH_ACCOUNT": "-A|--account",
@@ -51,6 +53,13 @@ def environment(script: str = "", cluster: str | None = None) -> dict[str, str]:
         for name, value in os.environ.items()
         if not name.startswith(_MISLEADING) or name in (*_NEEDED, *kept)
     } | ({"SLURM_CLUSTERS": cluster} if cluster else {})
+
+
+def without_tokens(text: str) -> str:
+    """What SLURM or a job has said may become a run's error, which is saved in its store."""
+    if own := os.environ.get("SLURM_JWT"):
+        text = text.replace(own, "[token]")
+    return _TOKEN.sub("[token]", text)
 
 
 def attempts(seconds: float | None = None) -> Iterator[None]:
@@ -102,8 +111,10 @@ def call(
             continue
         if not answer.returncode:
             return answer.stdout
-        said = " / ".join(answer.stderr.strip().splitlines())
+        said = " / ".join(without_tokens(answer.stderr).strip().splitlines())
         is_unconfigured = "configuration source" in said
         if is_unconfigured or (answer.returncode > 0 and not SILENCE.search(said)):
             raise ClusterError(f"SLURM refused: {said}")
-    raise Unanswered(f"SLURM does not answer {words[0]} ({said}). Try again later.")
+    may_be_stale = "SLURM_JWT" in variables and "authentication" in said
+    remedy = "Renew SLURM_JWT if it has expired" if may_be_stale else "Try again later"
+    raise Unanswered(f"SLURM does not answer {words[0]} ({said}). {remedy}.")

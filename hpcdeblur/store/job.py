@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict
 
 from hpcdeblur.errors import ClusterError
-from hpcdeblur.store.controller import call
+from hpcdeblur.store.controller import call, without_tokens
 
 #: The states of a job that will not run again.
 ENDED = frozenset(
@@ -74,8 +74,9 @@ def last_words(log: Path, lines: int = 3) -> str:
     """The end of a job's log, for an error message."""
     try:
         with log.open("rb") as file:
-            file.seek(max(log.stat().st_size - 2000, 0))
-            text = file.read().decode(errors="replace")
+            # More than is quoted, since half a token would not be known for one.
+            file.seek(max(log.stat().st_size - 20_000, 0))
+            text = without_tokens(file.read().decode(errors="replace"))[-2000:]
     except OSError:
         return f"It left no log at {log}. Is that folder shared with the compute nodes?"
     # The indented lines are the frames of a traceback.

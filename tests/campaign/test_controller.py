@@ -19,7 +19,7 @@ from hpcdeblur.campaign.slurm.config import Cluster
 from hpcdeblur.campaign.slurm.scripts import Scripts
 from hpcdeblur.errors import ClusterError, InputError
 from hpcdeblur.store import controller, records
-from hpcdeblur.store.job import Job, Sighting, look_up
+from hpcdeblur.store.job import Job, Sighting, last_words, look_up
 from hpcdeblur.store.status import read_control
 
 SITE = Cluster.model_validate({"cores": 1, "memory": "1GB", "jobs": 2})
@@ -126,6 +126,21 @@ def test_silence_is_retried_and_a_refusal_is_not(slurm):
     with pytest.raises(ClusterError, match="refused: Invalid partition"):
         controller.call("sinfo")
     assert slurm.count("sinfo") == 4
+
+
+def test_a_token_reaches_slurm_and_no_message(slurm, tmp_path, monkeypatch):
+    given = {"SLURM_JWT": "made-up", "SLURM_SACK_SOCKET": str(tmp_path / "sack")}
+    for name, value in given.items():
+        monkeypatch.setenv(name, value)
+    slurm.sinfo = lambda words, options, script, env: {name: env[name] for name in given}
+    assert controller.call("sinfo") == given
+
+    slurm.faults["sinfo"] = iter([("Protocol authentication error: made-up", False)])
+    with pytest.raises(ClusterError, match=r"error: \[token\]\)\. Renew SLURM_JWT"):
+        controller.call("sinfo", patience=0)
+    log = tmp_path / "log"
+    log.write_text(f"+ export SLURM_JWT={'x' * 3000}\nbad eyJhbGc.eyJleHA.c2ln\n")
+    assert last_words(log).split()[2:] == ["+", "export", "SLURM_JWT=[token]", "bad", "[token]"]
 
 
 @pytest.mark.parametrize("is_obeyed", [True, False])

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from hpcdeblur.errors import ClusterError
-from hpcdeblur.store.controller import Unanswered, attempts, call
+from hpcdeblur.store.controller import Unanswered, attempts, call, without_tokens
 from hpcdeblur.store.job import ENDED, Job, read_queue
 
 # Reasons for waiting that time will not mend. Limits on nodes, accounts and QOS come and go.
@@ -44,7 +44,7 @@ def try_submit(script: str, *options: str) -> tuple[str, str | None]:
     if found := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE):
         # Asking for the default cluster by name would need SLURM's database.
         return found[1], cluster and (found[2] or cluster)
-    raise ClusterError(f"sbatch gave no job id, but said: {answer.strip()}")
+    raise ClusterError(f"sbatch gave no job id, but said: {without_tokens(answer).strip()}")
 
 
 def submit(script: str, name: str, root: Path, *options: str) -> Job:
