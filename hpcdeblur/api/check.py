@@ -94,7 +94,8 @@ def _await(job: Job, answer: Path, wait: float) -> None:
         if seen := look_up(job):
             if seen.state in ENDED:
                 return
-            commands.check_reason(reason := seen.reason)
+            commands.check_prospects(seen)
+            reason = seen.reason
     raise _too_slow(wait, reason)
 
 

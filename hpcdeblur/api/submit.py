@@ -95,7 +95,7 @@ def _check_startable(job: Job) -> None:
         if not (seen := look_up(job)) or seen.reason != "PartitionConfig":
             break
     if seen:
-        commands.check_reason(seen.reason)
+        commands.check_prospects(seen)
 
 
 def _queue(scripts: Scripts, samples: int) -> None:

@@ -1,6 +1,7 @@
 """The batch job that drives a run: its entry in the control record, and what SLURM says of it."""
 
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple, NotRequired, TypedDict
 
@@ -12,6 +13,14 @@ ENDED = frozenset(
     {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "GONE"}
     | {"NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 )
+# Reasons for waiting that time will not mend. Limits on nodes, accounts and QOS come and go.
+_HOPELESS = re.compile(
+    r"PartitionTimeLimit|BadConstraints|QOSMin|PerJob|PerNode|MaxMemPerLimit|NeverSatisfied"
+)
+# Holds that follow a mishap. SLURM shows some as a state, and some as a pending job's reason.
+_HELD_STATES = "RESV_DEL_HOLD", "REQUEUE_HOLD", "SPECIAL_EXIT"
+_HELD_REASONS = re.compile(r"requeued.*held|JobHoldMaxRequeue|ReservationDeleted")
+_HELD_ON_PURPOSE = "JobHeldUser", "JobHeldAdmin"
 _TIMES = "SubmitTime", "StartTime", "EndTime", "PreemptTime"
 _FIELDS = "JobID", "State", "RestartCnt", *_TIMES, "Reason", "Name"
 
@@ -40,6 +49,32 @@ class Sighting(NamedTuple):
     preempted: int | None = None
     reason: str = ""
     name: str = ""
+
+    @property
+    def is_hopeless(self) -> bool:
+        """SLURM accepts some jobs that it will never start, and only the queue says so."""
+        return bool(_HOPELESS.search(self.reason))
+
+    @property
+    def is_stranded(self) -> bool:
+        """Held after a mishap, until somebody notices. A new job might start."""
+        is_pending = self.state == "PENDING"
+        return self.state in _HELD_STATES or bool(is_pending and _HELD_REASONS.search(self.reason))
+
+    @property
+    def cause(self) -> str:
+        return f"{self.state}, {self.reason}" if self.state in _HELD_STATES else self.reason
+
+    def waiting_for(self, number: str) -> str | None:
+        """SLURM's reason and, if waiting will not help, what to do."""
+        if self.is_stranded or self.reason in _HELD_ON_PURPOSE:
+            remedy = f"Free it with `scontrol release {number}`, or stop the run and start it again"
+            return f"{self.cause}: job {number} is held. {remedy}"
+        if self.is_hopeless:
+            return (
+                f"{self.cause}: job {number} cannot start. Stop the run, and mend the cluster file"
+            )
+        return None if self.reason == "None" else self.reason
 
 
 def read_queue(

@@ -163,6 +163,7 @@ def test_a_pool_finds_the_jobs_whose_answers_were_lost(slurm, pool):
     [
         *(("PartitionNodeLimit", False), ("InvalidAccount", False), ("InvalidQOS", False)),
         *(("BadConstraints", True), ("QOSMinGRES", True), ("QOSMaxCpuPerNode", True)),
+        *(("MaxMemPerLimit", True), ("DependencyNeverSatisfied", True), ("JobHeldAdmin", False)),
     ],
 )
 def test_a_pending_job_ends_a_run_only_if_hopeless_and_alone(slurm, pool, reason, is_hopeless):
@@ -180,6 +181,29 @@ def test_a_pending_job_ends_a_run_only_if_hopeless_and_alone(slurm, pool, reason
             workers.ready_workers()
     else:
         assert workers.ready_workers() == []
+
+
+@pytest.mark.parametrize(
+    ("state", "reason"),
+    [
+        ("RESV_DEL_HOLD", "ReservationDeleted"),
+        ("REQUEUE_HOLD", "job requeued in held state"),
+        ("SPECIAL_EXIT", "JobHeldUser"),
+        ("PENDING", "launch failed requeued held"),
+    ],
+)
+def test_a_job_that_slurm_holds_is_replaced_but_not_for_ever(slurm, pool, state, reason):
+    workers = pool()
+    wait_for(lambda: "2" in slurm.queue)
+    slurm.change("1", state=state, reason=reason)
+    settle(slurm)
+    assert [seen.state for seen in slurm.queue.values()] == ["COMPLETING", "PENDING", "PENDING"]
+    assert workers.ready_workers() == []
+
+    slurm.change("3", state=state, reason=reason)
+    settle(slurm)
+    with pytest.raises(ClusterError, match=f"holds one worker job after another.*{reason}"):
+        workers.ready_workers()
 
 
 def test_a_job_that_hangs_in_completing_is_replaced(slurm, pool):

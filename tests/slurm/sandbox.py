@@ -43,6 +43,7 @@ MinJobAge=3600
 NodeName={host} NodeAddr={address} CPUs={cpus} RealMemory=128000
 PartitionName=main Nodes=ALL Default=YES
 PartitionName=short Nodes=ALL MaxTime=5
+PartitionName=lean Nodes=ALL MaxMemPerNode=500
 PartitionName=closed Nodes=ALL State=DOWN
 PartitionName=urgent Nodes=ALL PriorityTier=2 PreemptMode=OFF
 """

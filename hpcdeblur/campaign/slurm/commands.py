@@ -9,10 +9,7 @@ from pathlib import Path
 
 from hpcdeblur.errors import ClusterError
 from hpcdeblur.store.controller import Unanswered, attempts, call, without_tokens
-from hpcdeblur.store.job import ENDED, Job, read_queue
-
-# Reasons for waiting that time will not mend. Limits on nodes, accounts and QOS come and go.
-_HOPELESS = re.compile(r"PartitionTimeLimit|BadConstraints|QOSMin|PerJob|PerNode")
+from hpcdeblur.store.job import ENDED, Job, Sighting, read_queue
 
 
 def cluster_for(script: str = "") -> str | None:
@@ -78,10 +75,9 @@ def rehearse(script: str) -> None:
     call("sbatch", "--test-only", script=script, cluster=cluster_for(script))
 
 
-def check_reason(reason: str) -> None:
-    """SLURM accepts some jobs that it will never start, and only the queue says so."""
-    if _HOPELESS.search(reason):
-        raise ClusterError(f"SLURM would never start the job: {reason}. Mend the cluster file.")
+def check_prospects(seen: Sighting) -> None:
+    if seen.is_hopeless or seen.is_stranded:
+        raise ClusterError(f"SLURM would never start the job: {seen.cause}. Mend the cluster file.")
 
 
 def cancel(

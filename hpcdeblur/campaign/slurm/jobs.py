@@ -147,7 +147,7 @@ class JobPool(Pool):
             self._forget(number)
         if waiting and len(waiting) == len(self._jobs):
             try:
-                commands.check_reason(queue[waiting[0]].reason)
+                commands.check_prospects(queue[waiting[0]])
             except ClusterError as error:
                 self._error = error
 
@@ -161,8 +161,16 @@ class JobPool(Pool):
         elif seen.state in ENDED:
             is_failure = not (job.is_excused or seen.state in _NOT_ITS_FAULT)
             self._drop(number, f"ended ({seen.state})", is_failure)
+        elif seen.is_stranded:
+            self._cancel(number)
+            self._drop(number, f"was held by SLURM ({seen.cause})", is_failure=False)
+            # It never ran, so it has no log to quote.
+            self._note_failure(
+                f"SLURM holds one worker job after another ({seen.cause}). "
+                "Check the cluster file's reservation, or ask the site's administrators."
+            )
         elif seen.state == "PENDING" and seen.reason not in ("None", self._reason):
-            logger.info("Worker jobs are waiting in the queue: %s.", seen.reason)
+            logger.info("Worker jobs are waiting in the queue: %s.", seen.waiting_for(number))
             self._reason = seen.reason
         elif seen.state in ("RUNNING", "SUSPENDED"):
             if seen.end and seen.submitted:
