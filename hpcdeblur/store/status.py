@@ -74,7 +74,7 @@ def read_status(root: Path, by_writer: bool = False) -> dict[str, Any]:
         if read_control(root) != control:
             return read_status(root, by_writer)
         if job and seen and _is_due(state, job, seen):
-            state, waiting_for = "queued", None if seen.reason == "None" else seen.reason
+            state, waiting_for = "queued", seen.waiting_for(job["id"])
         elif by_writer or not (was_live or is_locked(root)):
             state, error = _without_driver(state, error, job, seen)
     is_running = state == "running"
