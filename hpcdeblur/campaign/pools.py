@@ -13,7 +13,7 @@ from distributed.system import memory_limit
 
 from hpcdeblur.campaign.launcher import head_start, launch
 from hpcdeblur.campaign.placement import place
-from hpcdeblur.campaign.resources import check_memory
+from hpcdeblur.campaign.resources import check_memory, total_memory
 from hpcdeblur.campaign.scheduler import own_scheduler
 from hpcdeblur.campaign.slurm.successor import Successor
 from hpcdeblur.errors import ClusterError
@@ -59,7 +59,8 @@ class LocalPool(Pool):
 
     def __init__(self, client: Client, order: dict[str, Any], workers: int) -> None:
         super().__init__(client)
-        self.promised, self.worker_memory = workers, memory_limit() // workers
+        # Dask's figure heeds `ulimit` and a container, but does not find a job's cgroup.
+        self.promised, self.worker_memory = workers, min(memory_limit(), total_memory()) // workers
         self._order, self._restarts = order | {"processes": workers}, 0
         self._start()
 

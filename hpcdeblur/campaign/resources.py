@@ -5,6 +5,9 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+
+from hpcdeblur.campaign.cgroups import memory_cgroups
 from hpcdeblur.campaign.placement import Key
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.regions import extent
@@ -29,6 +32,17 @@ class Pace(NamedTuple):
     #: The most sweeps in a round, and the fewest that give every thread as much to do.
     width: int
     least: int
+
+
+def total_memory() -> int:
+    """The bytes that this process and its children may use: the machine's, or its job's."""
+    return min([psutil.virtual_memory().total, *(group.limit for group in memory_cgroups())])
+
+
+def free_memory() -> int:
+    """What is left of `total_memory`."""
+    rooms = (max(group.limit - group.used, 0) for group in memory_cgroups())
+    return min([psutil.virtual_memory().available, *rooms])
 
 
 def worker_memory(target: Target, keys: list[Key], threads: int = 1, width: int = 1) -> float:
