@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-import psutil
 
 from hpcdeblur import io
 from hpcdeblur.api.inputs import read_background, read_blur, read_observation
 from hpcdeblur.campaign.notebook import notebook_progress
+from hpcdeblur.campaign.resources import free_memory
 from hpcdeblur.checks import check_count, check_positive
 from hpcdeblur.errors import InputError
 from hpcdeblur.faults import screen
@@ -255,11 +255,11 @@ def _check_outputs(
 def _check_size(shape: tuple[int, ...]) -> None:
     if min(shape) < 2:
         raise InputError(f"The image is {describe_shape(shape)}. It needs two rows and columns.")
-    needed, free = _BYTES_PER_PIXEL * math.prod(shape), psutil.virtual_memory().available
+    needed, free = _BYTES_PER_PIXEL * math.prod(shape), free_memory()
     if needed > free:
         raise InputError(
-            f"Restoring {describe_shape(shape)} pixels needs about {needed / 1e9:.0f} GB, and "
-            f"{free / 1e9:.0f} GB are free. Crop the image, or use `hpcdeblur run`, which tiles it."
+            f"Restoring {describe_shape(shape)} pixels needs about {needed / 1e9:.1f} GB, and "
+            f"{free / 1e9:.1f} GB are free. Crop the image, or use `hpcdeblur run`, which tiles it."
         )
 
 
