@@ -14,9 +14,10 @@ from distributed import Client, KilledWorker, futures_of
 
 from hpcdeblur.campaign import tasks
 from hpcdeblur.campaign.graph import Graph, add_sweeps, find_waits
-from hpcdeblur.campaign.placement import place
-from hpcdeblur.campaign.resources import choose_pace
+from hpcdeblur.campaign.placement import WorkerId, place
+from hpcdeblur.campaign.resources import cache_room, choose_pace
 from hpcdeblur.campaign.tasks import Outcome, Peers, StateLost, WorkerState
+from hpcdeblur.model.kernel import limit_caches
 from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.store.layout import Store
@@ -52,7 +53,9 @@ class WorkerGroup:
         self.round_tasks = sum(map(len, self._waits)) if len(target.tiling.blocks) > 1 else 0
         known = client.nthreads()
         threads = min(known.get(address, 1) for address in workers)
-        self.pace = choose_pace(target, self.assignments, threads, memory(self.workers))
+        limits = memory(self.workers)
+        self.pace = choose_pace(target, self.assignments, threads, limits)
+        self._cache_bytes = cache_room(target, self.assignments, self.pace, limits)
 
     def __enter__(self) -> Self:
         return self
@@ -68,7 +71,7 @@ class WorkerGroup:
         loads = []
         for worker, keys in enumerate(self.assignments):
             arguments = store, self.target, keys, self._peers(worker), self.pace.threads, sweeps
-            loads.append(graph.add("load", worker, tasks.load, *arguments))
+            loads.append(self._add_first(graph, "load", worker, tasks.load, arguments))
         self._compute(graph, loads)
 
     def sweep(self, states: list[ChainState], count: int) -> list[list[Outcome]]:
@@ -127,7 +130,7 @@ class WorkerGroup:
                     jobs = [
                         (free.pop(0), waiting.pop()) for _ in range(min(len(free), len(waiting)))
                     ]
-                    wanted = [graph.add(name, worker, function, *call) for worker, call in jobs]
+                    wanted = [self._add_first(graph, name, n, function, call) for n, call in jobs]
                     futures = stack.enter_context(self._submitted(graph, wanted))
                     running |= dict(zip(map(self._gather, futures), jobs, strict=True))
                 if ended:
@@ -144,6 +147,12 @@ class WorkerGroup:
                         ended.append(call)
         for done in failures:
             _result(done)
+
+    def _add_first(
+        self, graph: Graph, name: str, worker: int, function: Callable[..., None], call: tuple
+    ) -> TaskRef:
+        """For a task that may be the worker's first in this group."""
+        return graph.add(name, worker, _begin, self._cache_bytes, function, call)
 
     def _peers(self, worker: int) -> Peers:
         return {
@@ -187,6 +196,13 @@ class WorkerGroup:
                 raise StateLost(f"Lost {len(lost)} of {workers} workers.")
             self._while_waiting()
         return done
+
+
+def _begin(
+    worker_id: WorkerId, cache_bytes: float, function: Callable[..., None], call: tuple
+) -> None:
+    limit_caches(cache_bytes)
+    function(worker_id, *call)
 
 
 def _result(done: Future) -> Any:

@@ -17,8 +17,10 @@ from hpcdeblur.sampling.subchains import most_subchains
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.sampling.tiling import Index, Tiling, colour
 
-# Python, its libraries and the cached factors.
+# Python and its libraries.
 _WORKER_BYTES = 250e6
+# The least room for cached factors. Those of a whole image with an 81×81 PSF take 115 MB.
+_CACHE_BYTES = 120e6
 # For each pixel of the patch that a thread is updating.
 _WORKSPACE_BYTES = 100
 # A worker's round is widened to so many pixels, to make up for its waits between colours.
@@ -57,7 +59,20 @@ def worker_memory(target: Target, keys: list[Key], threads: int = 1, width: int 
     busy = min(threads, width * _cells(keys))
     workspace = busy * (_WORKSPACE_BYTES + target.update.workspace_bytes) * max(patches)
     seams = _seam_bytes(tiling, target.subchains, [index for _, index in keys])
-    return _WORKER_BYTES + workspace + each * sum(patches) + (40 + 4 * width) * pixels + seams
+    held = each * sum(patches) + (40 + 4 * width) * pixels + seams
+    return _WORKER_BYTES + _CACHE_BYTES + workspace + held
+
+
+def cache_room(
+    target: Target, assignments: list[list[Key]], pace: Pace, limits: list[int | None]
+) -> float:
+    """The bytes that each worker's caches may take: their share, and whatever is spare."""
+    spare = (
+        limit - worker_memory(target, keys, pace.threads, pace.width)
+        for keys, limit in zip(assignments, limits, strict=True)
+        if limit is not None
+    )
+    return _CACHE_BYTES + min(spare, default=math.inf)
 
 
 def choose_pace(

@@ -1,9 +1,10 @@
 """The point-spread function, checked, normalised and usable as a cache key."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import cachetools
 import numpy as np
@@ -17,10 +18,34 @@ from hpcdeblur.model.types import Array, Shape
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class _Cache(cachetools.LRUCache):
+    """Each has a ceiling of its own, and all of a process's have one together."""
+
+    every: ClassVar[list["_Cache"]] = []
+    lock = threading.Lock()
+    ceiling = math.inf
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if value.nbytes <= self.ceiling:
+            super().__setitem__(key, value)
+            self.trim()
+
+    @classmethod
+    def trim(cls) -> None:
+        while sum(cache.currsize for cache in cls.every) > cls.ceiling:
+            max(cls.every, key=lambda cache: cache.currsize).popitem()
+
+
 def cache_by_size(megabytes: int) -> Callable[[_Function], _Function]:
     """Memoise a pure function whose results have ``nbytes``, within a memory budget."""
-    cache: cachetools.LRUCache = cachetools.LRUCache(megabytes << 20, lambda item: item.nbytes)
-    return cachetools.cached(cache, lock=threading.Lock())  # type: ignore[return-value]
+    _Cache.every.append(cache := _Cache(megabytes << 20, lambda item: item.nbytes))
+    return cachetools.cached(cache, lock=_Cache.lock)  # type: ignore[return-value]
+
+
+def limit_caches(total_bytes: float) -> None:
+    with _Cache.lock:
+        _Cache.ceiling = total_bytes
+        _Cache.trim()
 
 
 def normalise_psf(psf: ArrayLike) -> Array:

@@ -3,9 +3,12 @@
 import numpy as np
 import psutil
 import pytest
+from chains import small_problem
+from runs import GIVEN, assert_same_bits
 
 import hpcdeblur
 from hpcdeblur.campaign import cgroups, pools, resources
+from hpcdeblur.model import kernel
 
 MB = 10**6
 FILES = {
@@ -46,3 +49,20 @@ def test_without_cgroups_the_memory_is_the_machine_s(tmp_path, monkeypatch):
 def test_restore_refuses_what_its_job_cannot_hold(job):
     with pytest.raises(hpcdeblur.InputError, match=r"and 0\.1 GB are free"):
         hpcdeblur.restore(np.zeros((2000, 2000), np.float32), "gaussian:1")
+
+
+def test_the_caches_keep_to_the_room_that_the_check_found(client, monkeypatch):
+    def sample():
+        kernel.limit_caches(0)
+        run = hpcdeblur.sample(*small_problem(), samples=2, block_size=12, client=client, **GIVEN)
+        return run, sum(cache.currsize for cache in kernel._Cache.every)
+
+    roomy, wanted = sample()
+    # Nothing else counts, so that a worker's whole memory is room for its caches.
+    monkeypatch.setattr(resources, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(resources, "worker_memory", lambda *_: 0)
+    monkeypatch.setattr(pools.Pool, "memory", lambda _, workers: [wanted // 2] * len(workers))
+    monkeypatch.setattr(kernel._Cache, "ceiling", np.inf)  # So that it is put back.
+    tight, held = sample()
+    assert 0 < held <= wanted // 2
+    assert_same_bits(tight.path, roomy.path)
