@@ -37,6 +37,7 @@ from hpcdeblur.options import (
 )
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import writer_lock
+from hpcdeblur.store.provenance import note_versions
 from hpcdeblur.store.stack import StackStore, is_stack
 from hpcdeblur.store.status import read_status
 
@@ -98,7 +99,8 @@ def sample(
         Number of draws per chain, after the burn-in: 48 under the local prior, 500 under the edge
         prior, 600 for photon counts, 100 otherwise, or at most 2,000 with ``until_rhat``.
     seed
-        One seed gives the same bits on any number of workers, however often a run is resumed.
+        With the same libraries and kind of processor, one seed gives the same bits on any number
+        of workers, however often a run is resumed.
     keep_every
         Keep every K-th draw, or none for 0. By default up to 200 are kept.
     checkpoint_every
@@ -242,7 +244,8 @@ def resume(
 ) -> Run:
     """Continue a run that was interrupted, or add draws to one that is finished.
 
-    It goes on from the last checkpoint, and gives the same result as an unbroken run.
+    It goes on from the last checkpoint, and gives the same result as an unbroken run. With other
+    libraries or another kind of processor the bits may differ, and a warning says so.
 
     Parameters
     ----------
@@ -288,6 +291,7 @@ def _resume(root: Path, samples: int | None, executor: Executor) -> Run:
         most = Demand(stack.frame_workers * len(stack.frames), stack.manifest["frame_threads"])
     else:
         store = Store(root)
+        note_versions(store.manifest)
         work = partial(drive, store)
         most = demand(store.target.tiling, store.target.is_gaussian, store.settings.chains)
     root = root.absolute()

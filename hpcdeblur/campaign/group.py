@@ -21,6 +21,7 @@ from hpcdeblur.model.kernel import limit_caches
 from hpcdeblur.sampling.state import ChainState
 from hpcdeblur.sampling.target import Target
 from hpcdeblur.store.layout import Store
+from hpcdeblur.store.provenance import Processor, note_processors, this_processor
 
 _Result = TypeVar("_Result")
 _POLL_SECONDS = 0.5
@@ -72,7 +73,7 @@ class WorkerGroup:
         for worker, keys in enumerate(self.assignments):
             arguments = store, self.target, keys, self._peers(worker), self.pace.threads, sweeps
             loads.append(self._add_first(graph, "load", worker, tasks.load, arguments))
-        self._compute(graph, loads)
+        note_processors(store.root, store.manifest, self._compute(graph, loads))
 
     def sweep(self, states: list[ChainState], count: int) -> list[list[Outcome]]:
         """Advance every chain by ``count`` sweeps. Returns the outcomes, by chain and sweep."""
@@ -151,7 +152,7 @@ class WorkerGroup:
     def _add_first(
         self, graph: Graph, name: str, worker: int, function: Callable[..., None], call: tuple
     ) -> TaskRef:
-        """For a task that may be the worker's first in this group."""
+        """For a task that may be the worker's first in this group. It gives the processor."""
         return graph.add(name, worker, _begin, self._cache_bytes, function, call)
 
     def _peers(self, worker: int) -> Peers:
@@ -200,9 +201,10 @@ class WorkerGroup:
 
 def _begin(
     worker_id: WorkerId, cache_bytes: float, function: Callable[..., None], call: tuple
-) -> None:
+) -> Processor:
     limit_caches(cache_bytes)
     function(worker_id, *call)
+    return this_processor()
 
 
 def _result(done: Future) -> Any:

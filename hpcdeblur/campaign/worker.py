@@ -19,12 +19,13 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import llvmlite.binding  # noqa: F401
 import numpy as np
 from distributed import Security, Worker
 from distributed.core import Status
 
 import hpcdeblur.campaign.dashboard.thumbnails
-import hpcdeblur.campaign.tasks  # noqa: F401
+import hpcdeblur.campaign.group  # noqa: F401
 from hpcdeblur.campaign.lifelines import exit_with_parent, standard_input_closed
 from hpcdeblur.campaign.scheduler import forget_old_keys
 from hpcdeblur.model.fourier import Filter

@@ -1,6 +1,5 @@
 """Where everything lives in a run's store. docs/reference/store.md describes the format."""
 
-import importlib.metadata
 import math
 import shutil
 import uuid
@@ -13,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcdeblur._version import __version__
 from hpcdeblur.errors import InputError
 from hpcdeblur.model.blur import Blur
 from hpcdeblur.model.boundary import BOUNDARIES
@@ -30,6 +28,7 @@ from hpcdeblur.sampling.tiling import Tiling
 from hpcdeblur.store.arrays import StoredArray, create_array, flush
 from hpcdeblur.store.manifest import FORMAT_VERSION, Settings, read_manifest
 from hpcdeblur.store.patches import Patches, create_patches
+from hpcdeblur.store.provenance import this_processor, versions
 from hpcdeblur.store.records import (
     DamagedFile,
     read_metadata,
@@ -229,13 +228,11 @@ def finish_store(
     )
     write_record(draft / "checkpoints", {})
     write_record(draft / "control", {"state": "stopped", "samples_target": settings.samples})
-    versions = {
-        name: importlib.metadata.version(name) for name in ("numpy", "scipy", "zarr", "dask")
-    }
     manifest = {
         "format_version": FORMAT_VERSION,
         "settings": asdict(settings),
-        "versions": {"hpcdeblur": __version__, **versions},
+        "versions": versions(),
+        "processor": this_processor(),
         "image": image,
         "warnings": list(warnings),
     }
