@@ -87,7 +87,7 @@ def _plan(image: Source, psf: Source, root: Path, options: RunOptions) -> Plan:
     )
 
 
-def create_store(plan: Plan) -> Store:
+def create_store(plan: Plan, **attributes: Any) -> Store:
     """Copy the input, and estimate what was not given. On failure, nothing is left behind."""
     observation, blur, model = plan.observation, plan.tiling.blur, plan.options.model
     with new_store(plan.root) as draft, recorded_warnings(plan.warnings) as warnings:
@@ -113,7 +113,7 @@ def create_store(plan: Plan) -> Store:
         settings = _settings(plan, noise, prior, likelihood.blur, observed)
         _announce(settings, noise)
         write_psf(draft, blur, plan.psf_error)
-        finish_store(draft, settings, largest, dict(observation.metadata), warnings)
+        finish_store(draft, settings, largest, dict(observation.metadata), warnings, **attributes)
     return Store(plan.root)
 
 

@@ -215,6 +215,7 @@ def finish_store(
     largest: float,
     image: dict[str, Any],
     warnings: Sequence[str] = (),
+    **attributes: Any,
 ) -> None:
     """Add everything else to a draft that holds the input, whose largest size is given."""
     # Draws are float32 unless its rounding would show beside the noise.
@@ -236,4 +237,4 @@ def finish_store(
         "image": image,
         "warnings": list(warnings),
     }
-    write_root(draft, manifest)
+    write_root(draft, manifest | attributes)
