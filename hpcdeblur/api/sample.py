@@ -15,6 +15,7 @@ from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.executor import Executor, choose_executor
 from hpcdeblur.api.run import Run
 from hpcdeblur.api.stack import create_stack, frame_stores, make_frame, one_frame
+from hpcdeblur.api.stack_inputs import InputWatch
 from hpcdeblur.api.stacked import open_run
 from hpcdeblur.campaign.closing import log_warnings
 from hpcdeblur.campaign.frames import FramesFailed, drive_stack
@@ -264,7 +265,7 @@ def resume(
     Raises
     ------
     InputError
-        If the run has more draws than ``samples`` already.
+        If the run has more draws than ``samples`` already, or a stack's files have changed.
     HpcdeblurError
         If the store is missing, damaged or in use, or the workers fail.
 
@@ -287,7 +288,10 @@ def _resume(root: Path, samples: int | None, executor: Executor) -> Run:
     work: Callable[[Pool, int], None]
     if is_stack(root):
         stack = StackStore(root)
-        work = partial(drive_stack, stack, make_frame)
+        watch = InputWatch(stack)
+        watch.check()
+        note_versions(stack.manifest)
+        work = partial(drive_stack, stack, make_frame, watch.check_and_save)
         most = Demand(stack.frame_workers * len(stack.frames), stack.manifest["frame_threads"])
     else:
         store = Store(root)

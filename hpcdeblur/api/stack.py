@@ -2,30 +2,25 @@
 
 import glob
 import logging
-import os
 import shutil
-from contextlib import suppress
+import uuid
 from dataclasses import asdict, replace
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 from hpcdeblur.api.create import create_store, plan_run
+from hpcdeblur.api.recipe import plan_frame, write_recipe
+from hpcdeblur.api.stack_inputs import describe_inputs
 from hpcdeblur.campaign.placement import demand
 from hpcdeblur.campaign.resources import check_disk, store_size
-from hpcdeblur.checks import read_grid_shape
 from hpcdeblur.errors import InputError
 from hpcdeblur.io.image import open_planes
-from hpcdeblur.io.sources import MissingFileError, split_source
-from hpcdeblur.options import ChainOptions, InputOptions, ModelOptions, RunOptions, Source
+from hpcdeblur.options import RunOptions, Source
 from hpcdeblur.store.layout import Store, check_free, new_store
 from hpcdeblur.store.manifest import FORMAT_VERSION
 from hpcdeblur.store.records import write_record
-from hpcdeblur.store.stack import StackStore
+from hpcdeblur.store.stack import StackStore, frame_mark
 
 logger = logging.getLogger(__name__)
-
-_SOURCES = "image", "psf", "mask", "noise_map", "flat", "dark", "edges", "psf_error", "background"
 
 
 def frame_stores(image: Source, root: Path, options: RunOptions) -> list[Path]:
@@ -52,7 +47,9 @@ def create_stack(
     Workers make the others from the files. Arrays do not outlive this process, so with any of
     those all are made now.
     """
-    recipe, count = _recipe(image, psf, options), len(frames)
+    recipe, count = write_recipe(image, psf, options), len(frames)
+    # Before any frame is read, so that a change from then on shows.
+    stack_id, inputs = uuid.uuid4().hex, recipe and describe_inputs(recipe)
     errors: dict[int, InputError] = {}
     made: list[Store] = []
     try:
@@ -60,7 +57,7 @@ def create_stack(
             for frame in sorted({0, count // 2, count - 1}) if recipe else range(count):
                 try:
                     plan = plan_run(image, psf, frames[frame], one_frame(options, frame))
-                    made.append(create_store(plan))
+                    made.append(create_store(plan, **frame_mark(stack_id, frame)))
                 except InputError as error:
                     errors[frame] = error
                 if made and recipe:
@@ -74,11 +71,15 @@ def create_stack(
             most = demand(tiling, made[0].target.is_gaussian, settings.chains)
             manifest = {
                 "format_version": FORMAT_VERSION,
+                "id": stack_id,
                 "frames": [path.name for path in frames],
                 "frame_workers": most.workers,
                 "frame_threads": most.threads,
                 "settings": asdict(settings),
+                "versions": made[0].manifest["versions"],
+                "processor": made[0].manifest["processor"],
                 "recipe": recipe,
+                "inputs": inputs,
                 "unreadable": {str(frame): str(error) for frame, error in errors.items()},
             }
             write_record(draft, manifest)
@@ -95,41 +96,13 @@ def make_frame(root: Path, frame: int) -> None:
     recipe, path = stack.manifest["recipe"], stack.frames[frame]
     if recipe is None:
         raise InputError(stack.manifest["unreadable"].get(str(frame), f"{path} has been removed."))
-    options = RunOptions(
-        InputOptions(**recipe["input"] | {"frame": frame}),
-        ModelOptions(**recipe["model"]),
-        ChainOptions(**recipe["chain"]),
-    )
     # What a worker left that died at this.
     for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
         shutil.rmtree(draft, ignore_errors=True)
     try:
-        create_store(plan_run(recipe["image"], recipe["psf"], path, options))
+        mark = frame_mark(stack.manifest.get("id"), frame)
+        create_store(plan_frame(recipe, frame, path), **mark)
     except InputError:
         # A worker that was thought lost may have made it.
         if not stack.has(frame):
             raise
-
-
-def _recipe(image: Source, psf: Source, options: RunOptions) -> dict[str, Any] | None:
-    """All that makes a frame, as JSON that holds in any folder. None if it takes an array."""
-    recipe: dict[str, Any] = {name: dict(vars(group)) for name, group in vars(options).items()}
-    recipe |= {"image": image, "psf": psf}
-    recipe["input"]["psf_grid"] = read_grid_shape(options.input.psf_grid)
-    for group in recipe, recipe["input"], recipe["model"], recipe["chain"]:
-        for name, value in group.items():
-            if name not in _SOURCES or value is None or isinstance(value, Real):
-                group[name] = value.item() if hasattr(value, "item") else value
-            elif isinstance(value, str | os.PathLike):
-                group[name] = _anchored(os.fspath(value))
-            else:
-                return None
-    return recipe
-
-
-def _anchored(text: str) -> str:
-    """What names no file is a shape, such as gaussian:2, or a method."""
-    with suppress(MissingFileError):
-        path, name = split_source(text)
-        return str(path.absolute()) + (f":{name}" if name else "")
-    return text

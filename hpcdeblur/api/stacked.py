@@ -42,6 +42,8 @@ class StackedRuns(Run):
             return Run(self._stack.frames[frame]).field(name, level=level)
 
         count = len(self._stack.frames)
+        for frame in range(count):
+            self._stack.check_frame(frame)
         ready = {n for n in range(count) if self._stack.draws(n)}
         if name in ("input", "psf"):
             ready = set(filter(self._stack.has, range(count)))
@@ -79,7 +81,8 @@ class StackedRuns(Run):
     def _pictured(self) -> Path:
         """The first frame that has a result, or else the first that has a store."""
         stack = self._stack
-        made = [n for n, path in enumerate(stack.frames) if path.exists()] or [0]
+        made = [n for n, path in enumerate(stack.frames) if path.exists() and not stack.stranger(n)]
+        made = made or [0]
         return stack.frames[next((n for n in made if stack.draws(n)), made[0])]
 
     def _whole(self, name: str) -> Array:

@@ -7,6 +7,7 @@ from pathlib import Path
 from hpcdeblur.api.create import create_store, plan_run
 from hpcdeblur.api.sample import target_after_checks
 from hpcdeblur.api.stack import create_stack, frame_stores, one_frame
+from hpcdeblur.api.stack_inputs import InputWatch
 from hpcdeblur.campaign.pools import check_room
 from hpcdeblur.campaign.slurm import commands
 from hpcdeblur.campaign.slurm.config import Cluster
@@ -55,7 +56,11 @@ def submit_new(
 def submit_again(root: Path, samples: int | None, cluster: Cluster, dry_run: bool) -> list[str]:
     """Continue a run, or extend it to ``samples`` draws. Returns the job scripts."""
     check_count(samples=samples)
-    runs = StackStore(root).frames if is_stack(root) else [root]
+    runs = [root]
+    if is_stack(root):
+        stack = StackStore(root)
+        InputWatch(stack).check()
+        runs = [path for frame, path in enumerate(stack.frames) if not stack.stranger(frame)]
     scripts = Scripts(cluster, root.resolve())
     if begun := next(filter(Path.exists, runs), None):
         _check_memory(Store(begun), cluster)

@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import shutil
 import threading
 import time
 from collections import deque
@@ -16,9 +17,11 @@ from hpcdeblur.campaign.interrupts import Abandoned, Interrupts, deferred_interr
 from hpcdeblur.campaign.lifecycle import describe, recorded, serve
 from hpcdeblur.campaign.notebook import NotebookBar
 from hpcdeblur.campaign.pools import Pool
-from hpcdeblur.errors import HpcdeblurError
+from hpcdeblur.errors import HpcdeblurError, InputError
 from hpcdeblur.store.layout import Store
 from hpcdeblur.store.lock import confirm_lock, writer_lock
+from hpcdeblur.store.manifest import read_root
+from hpcdeblur.store.provenance import Processor, note_processors, processors
 from hpcdeblur.store.stack import StackStore
 from hpcdeblur.store.status import frame_is_complete, update_control
 
@@ -34,11 +37,16 @@ class FramesFailed(HpcdeblurError):
     """Every frame of a stack has had its turn, and some have no result."""
 
 
-def drive_stack(stack: StackStore, make: Maker, pool: Pool, samples: int) -> None:
-    """As `drive`, for every frame that has fewer than ``samples`` draws."""
+def drive_stack(
+    stack: StackStore, make: Maker, check: Callable[[], None], pool: Pool, samples: int
+) -> None:
+    """As `drive`, for every frame that has fewer than ``samples`` draws.
+
+    ``check`` raises if the files from which frames are made have changed.
+    """
     with deferred_interrupts(stack.root) as interrupts, closing(NotebookBar()) as bar:
         page = Page(pool.client, stack.root.name)
-        work = StackDriver(stack, make, pool, samples, interrupts, page, bar)
+        work = StackDriver(stack, make, check, pool, samples, interrupts, page, bar)
         serve(work, pool, samples, interrupts, page)
 
 
@@ -65,6 +73,7 @@ class StackDriver:
         self,
         stack: StackStore,
         make: Maker,
+        check: Callable[[], None],
         pool: Pool,
         samples: int,
         interrupts: Interrupts,
@@ -74,7 +83,8 @@ class StackDriver:
         self._stack, self._make, self._pool, self._samples = stack, make, pool, samples
         self._interrupts, self._page, self.has_advanced = interrupts, page, False
         self._states = [
-            "complete" if frame_is_complete(root, samples) else "waiting" for root in stack.frames
+            "complete" if frame_is_complete(root, samples) and not stack.stranger(n) else "waiting"
+            for n, root in enumerate(stack.frames)
         ]
         self._waiting = deque(n for n, state in enumerate(self._states) if state == "waiting")
         self._leases: dict[int, Lease] = {}
@@ -84,7 +94,8 @@ class StackDriver:
         self._shown: int | None = None
         self._to_do, self._began = len(self._waiting), time.monotonic()
         self._posted: list[str] = []
-        self._bar = bar
+        self._kinds: list[Processor] = []
+        self._bar, self._check = bar, check
 
     def run(self) -> bool:
         """Returns whether every frame is complete. Those that fail are named at the end."""
@@ -138,6 +149,7 @@ class StackDriver:
         try:
             with suppress(Abandoned):
                 self._create(frame, lease)
+                self._stack.check_frame(frame)
                 state = "complete" if self._drive(frame, lease) else "waiting"
         except Exception as error:
             state, self._failures[frame] = "failed", describe(error)
@@ -147,6 +159,7 @@ class StackDriver:
     def _create(self, frame: int, lease: Lease) -> None:
         if self._stack.has(frame):
             return
+        self._check()
         where = {"workers": lease.workers, "allow_other_workers": True}
         made = lease.client.submit(self._make, self._stack.root, frame, pure=False, **where)
         has_ended = threading.Event()
@@ -155,6 +168,13 @@ class StackDriver:
             self._interrupts.abandon_if_asked()
         made.result()
         self._stack.has(frame)  # Waits until this node sees it too.
+        try:
+            self._check()
+        except InputError:
+            # It may have been read from the new file.
+            if not self._stack.stranger(frame):
+                shutil.rmtree(self._stack.frames[frame], ignore_errors=True)
+            raise
         self.has_advanced = True
 
     def _drive(self, frame: int, lease: Lease) -> bool:
@@ -183,6 +203,9 @@ class StackDriver:
         elif state == "complete":
             done = self._states.count("complete")
             logger.info("Frame %d is complete: %d of %d.", frame, done, len(self._states))
+            root = self._stack.frames[frame]
+            self._kinds += [x for x in processors(root, read_root(root)) if x not in self._kinds]
+            note_processors(self._stack.root, self._stack.manifest, self._kinds)
 
     def _report(self) -> None:
         """To a notebook's bar and, if anything has changed, to the control record and the page."""

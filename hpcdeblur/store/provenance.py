@@ -50,12 +50,16 @@ def note_versions(manifest: dict[str, Any]) -> None:
         logger.warning("The run began with %s. %s", listed, _CONSEQUENCE)
 
 
+def processors(root: Path, manifest: dict[str, Any]) -> list[Processor]:
+    """The kinds that have worked on a run, the latest last. Earlier releases recorded none."""
+    first = [manifest["processor"]] if "processor" in manifest else []
+    return read_control(root).get("processors", first)
+
+
 def note_processors(root: Path, manifest: dict[str, Any], workers: list[Processor]) -> None:
     """Record the workers' kinds, and say so if they are a change. The caller holds the lock."""
     now = [kind for n, kind in enumerate(workers) if kind not in workers[:n]]
-    # The latest come last. Stores of earlier releases name none.
-    first = [manifest["processor"]] if "processor" in manifest else []
-    known = read_control(root).get("processors", first)
+    known = processors(root, manifest)
     kinds = [kind for kind in known if kind not in now] + now
     if kinds == known:
         return
