@@ -153,7 +153,9 @@ def _frames(stack: StackStore, control: dict[str, Any], samples: int) -> list[di
         state, error, draws = "stopped", control.get("failures", {}).get(str(frame)), 0
         warnings = []
         # Most of a long stack's stores may be yet to come, and are not worth a search.
-        if root.exists() or control.get("state") == "complete":
+        if stranger := stack.stranger(frame):
+            error = stranger
+        elif root.exists() or control.get("state") == "complete":
             own, checkpoint = read_control(root), next(iter(committed(root)), {})
             draws = checkpoint.get("draws", 0)
             with suppress(DamagedFile):

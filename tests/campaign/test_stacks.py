@@ -1,7 +1,9 @@
 """``--frame all``: one campaign, in which each frame is a run of its own."""
 
 import json
+import os
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +14,17 @@ from stacks import write_stack
 from typer.testing import CliRunner
 
 import hpcdeblur
+from hpcdeblur.api.stack import create_stack, frame_stores
 from hpcdeblur.campaign import frames
 from hpcdeblur.campaign.dashboard import page
 from hpcdeblur.cli import app
 from hpcdeblur.errors import InputError, StoreError
+from hpcdeblur.options import ChainOptions, InputOptions, ModelOptions, RunOptions
+from hpcdeblur.store.records import read_record, write_record
 from hpcdeblur.store.status import request_stop
 
 PSF, OPTIONS = "gaussian:0.6", {"samples": 2, **GIVEN}
+OTHER_PROCESSOR = {"name": "other", "features": ""}
 
 
 @pytest.fixture(autouse=True)
@@ -95,3 +101,68 @@ def test_a_mistake_leaves_nothing(client):
     with pytest.raises(InputError, match=r"a-4\.zarr exists"):
         hpcdeblur.sample("a.tif", PSF, store="a.zarr", frame="all", client=client)
     assert sorted(path.name for path in Path().iterdir()) == ["a-4.zarr", "a.tif"]
+
+
+@pytest.fixture(params=["this release", "an earlier release"])
+def begun(request):
+    """The frames of a stack of three, of which the first has its store."""
+    values = np.random.default_rng(0).normal(size=(3, 12, 14))
+    np.save("a.npy", values)
+    np.save("psf.npy", np.outer([1, 2, 1], [1, 2, 1]))
+    options = RunOptions(InputOptions(frame="all"), ModelOptions(**GIVEN), ChainOptions(samples=2))
+    root = Path("a.zarr")
+    create_stack("a.npy", "psf.npy", root, options, frame_stores("a.npy", root, options))
+    for path in (root, Path("a-0.zarr")) if "earlier" in request.param else ():
+        record = read_record(path)
+        write_record(
+            path, {k: v for k, v in record.items() if k not in ("id", "inputs", "frame_of")}
+        )
+    return values
+
+
+def test_a_stack_whose_files_were_rewritten_is_not_resumed(begun, client):
+    Path("site.yaml").write_text("cores: 1\nmemory: 2GB")
+    for name, values, words in [
+        ("a.npy", begun[::-1], r"Frame 0 of .*a\.npy has changed since a\.zarr began"),
+        ("a.npy", begun[:2], "from 3 frames to 2"),
+        ("psf.npy", np.ones((3, 3), int), "has changed"),
+    ]:
+        kept, facts = Path(name).read_bytes(), Path(name).stat()
+        np.save(name, values)
+        os.utime(name, ns=(facts.st_atime_ns, facts.st_mtime_ns))
+        with pytest.raises(InputError, match=words):
+            hpcdeblur.resume("a.zarr", client=client)
+        with pytest.raises(InputError, match=words):
+            cli("submit", "a.zarr", "--cluster=site.yaml", "--dry-run")
+        Path(name).write_bytes(kept)
+    assert not Path("a-1.zarr").exists()
+
+
+@pytest.mark.parametrize("begun", ["this release"], indirect=True)
+def test_nor_does_it_go_on_if_they_are_rewritten_as_it_runs(begun, client, monkeypatch, caplog):
+    drive = frames.StackDriver._drive
+    write_record(Path("a.zarr"), read_record(Path("a.zarr")) | {"processor": OTHER_PROCESSOR})
+    with monkeypatch.context() as patch:
+        patch.setattr(frames, "_MOST_AT_ONCE", 1)
+        patch.setattr(
+            frames.StackDriver, "_drive", lambda *x: np.save("a.npy", -begun) or drive(*x)
+        )
+        assert "has changed since" in hpcdeblur.resume("a.zarr", client=client).status["error"]
+    assert states() == ["complete", "failed", "failed"]
+    assert re.search("another kind of processor: .* after other", caplog.text)
+    np.save("a.npy", begun)
+    np.testing.assert_array_equal(hpcdeblur.resume("a.zarr", client=client).field("input"), begun)
+
+
+def test_a_stranger_under_a_frame_s_name_is_not_taken_for_it(begun, client):
+    hpcdeblur.sample(begun[1] + 5, PSF, store="a-1.zarr", client=client, **OPTIONS)
+    words = r"a-1\.zarr is another run, and not frame 1 of a\.zarr"
+    assert re.search(words, hpcdeblur.resume("a.zarr", client=client).status["error"])
+    assert states() == ["complete", "failed", "complete"]
+    with pytest.raises(StoreError, match=words):
+        cli("export", "a.zarr", "mean", "mean.tif")
+
+    shutil.rmtree("a-1.zarr")
+    shutil.copytree("a-2.zarr", "a-1.zarr")
+    with pytest.raises(StoreError, match=words):
+        hpcdeblur.open_run("a.zarr").field("input")
