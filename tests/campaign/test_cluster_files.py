@@ -21,6 +21,9 @@ from hpcdeblur.store.controller import environment
 REPOSITORY = Path(__file__).parents[2]
 TEMPLATES = sorted((REPOSITORY / "cluster_configs").iterdir())
 SMALLEST = "cores: 2\nmemory: 4GB\n"
+ALIASES = "a0: &a0 {x: y}\n" + "".join(
+    f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(40)
+)
 NEW_RUN = "submit", "image.npy", "--psf=gaussian:1", "-o", "run.zarr", "--cluster=site.yaml"
 
 
@@ -87,6 +90,12 @@ def test_the_commented_keys_of_the_templates_are_valid():
         (SMALLEST + "job-extra-directives: [--job-name=a]", "leave names and logs"),
         ("cores: [", "not valid YAML at line"),
         ("\0", "not valid YAML"),
+        pytest.param("a: " + "[" * 5000 + "]" * 5000, "line 1: .* more than 20 deep", id="lists"),
+        pytest.param("{a: " * 5000, "more than 20 deep", id="mappings"),
+        pytest.param("- " * 5000, "more than 20 deep", id="dashes"),
+        pytest.param(ALIASES, "more than 10,000 values", id="aliases"),
+        pytest.param("#" * 300_000, "over 256 kB", id="large"),
+        ("driver: &a {<<: *a}", "more than 10,000 values"),
         ("", "must hold `key: value` lines"),
     ],
 )
@@ -117,6 +126,11 @@ def test_another_project_s_jobqueue_settings_stay_out(folder, layout):
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in theirs.items()}):
         assert cli(*NEW_RUN, "--dry-run") == expected
     assert not (folder / "theirs").exists()
+
+
+def test_an_alias_is_read():
+    site = cluster(f"{SMALLEST}job-script-prologue: &a [ls]\ndriver: {{job-script-prologue: *a}}")
+    assert site.driver.job_script_prologue == ["ls"]
 
 
 def test_one_allocation_asks_for_its_tasks(folder):

@@ -162,7 +162,7 @@ class Cluster(_Section):
 
 def read_cluster(path: Path) -> Cluster:
     try:
-        given = load_yaml(path, path.read_bytes())
+        given = load_yaml(path)
     except OSError as error:
         raise InputError(
             f"Cannot read the cluster file {path}: {error.strerror}. "

@@ -3,7 +3,7 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 
@@ -17,18 +17,42 @@ _SPACES = str.maketrans(
 _COMMENT = re.compile(r"(^|\s)#.*")
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _CURLY_QUOTE = re.compile("^\\s*(-|[\\w-]+:)\\s+[\u2018\u201c\u201e]")
+_DEEPEST, _MOST_VALUES, _MOST_BYTES = 20, 10_000, 256_000
+
+
+def _refuse(problem: str, mark: Any) -> NoReturn:
+    raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
 
 
 class _Loader(yaml.SafeLoader):
     """Leaves all but null as text: YAML would read the walltime 12:00:00 as the number 43200."""
+
+    _depth = _values = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """PyYAML recurses, and a few aliases of aliases can stand for billions of values."""
+        start, before = self.peek_event(), self._values
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            _refuse(f"it is nested more than {_DEEPEST} deep", start.start_mark)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if isinstance(start, yaml.AliasEvent):
+            # An alias inside its own anchor has no size yet, and no end.
+            self._values += getattr(node, "size", _MOST_VALUES + 1)
+        else:
+            self._values += 1
+            node.size = self._values - before
+        if self._values > _MOST_VALUES:
+            _refuse(f"it stands for more than {_MOST_VALUES:,} values", start.start_mark)
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         """YAML forbids a repeated key, but PyYAML would keep the last in silence."""
         seen = set()
         for key, _ in node.value:
             if (name := str(key.value).replace("_", "-")) in seen:
-                problem = f"the key {key.value!r} is given twice"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                _refuse(f"the key {key.value!r} is given twice", key.start_mark)
             seen.add(name)
         return super().construct_mapping(node, deep)
 
@@ -37,7 +61,13 @@ for _kind in "int", "float", "bool", "timestamp":
     _Loader.add_constructor(f"tag:yaml.org,2002:{_kind}", lambda _, node: node.value)
 
 
-def load_yaml(path: Path, data: bytes) -> Any:
+def load_yaml(path: Path) -> Any:
+    with path.open("rb") as file:
+        data = file.read(_MOST_BYTES + 1)
+    if len(data) > _MOST_BYTES:
+        raise InputError(
+            f"{path} is over {_MOST_BYTES // 1000} kB, which no cluster file is. Check the name."
+        )
     lines = re.split(r"\r\n?|\n", _decode(path, data).translate(_SPACES))
     for number, line in enumerate(lines, 1):
         if _CURLY_QUOTE.match(line):
