@@ -1,5 +1,6 @@
 """Reading the regions, lines and credible levels that users ask about."""
 
+import logging
 import math
 import os
 import re
@@ -16,6 +17,8 @@ from hpcdeblur.errors import InputError
 from hpcdeblur.io.stack import describe_shape
 from hpcdeblur.model.regions import whole
 from hpcdeblur.store.layout import Store
+
+logger = logging.getLogger(__name__)
 
 
 def check_level(level: float) -> None:
@@ -40,6 +43,17 @@ def read_area(store: Store, region: Any) -> Area:
     area = Area(whole(shape), chunk, mask)
     if not area.pixels:
         raise InputError("The region's mask is zero everywhere. Mark the region with other values.")
+    if area.is_weighted and not (area.lowest > 0 and area.highest < math.inf):
+        raise InputError(
+            "The region's mask holds fractions, which are weights, but some are negative or "
+            "infinite. For a difference, measure two regions and subtract their draws."
+        )
+    if not area.is_weighted and area.lowest != area.highest:
+        logger.warning(
+            "The region's mask has whole numbers from %g to %g, which all count alike. "
+            "To use them as weights, divide them by the largest.",
+            *(area.lowest, area.highest),
+        )
     return area
 
 

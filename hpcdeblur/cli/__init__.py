@@ -14,8 +14,8 @@ from hpcdeblur import __version__
 from hpcdeblur.cli.calibrate import calibrate
 from hpcdeblur.cli.demo import demo, simulate
 from hpcdeblur.cli.export import export
-from hpcdeblur.cli.flags import GroupedCommand
 from hpcdeblur.cli.psf import psf
+from hpcdeblur.cli.repeats import RepeatCheckingCommand
 from hpcdeblur.cli.report import measure, report
 from hpcdeblur.cli.restore import restore
 from hpcdeblur.cli.sample import resume, run
@@ -34,7 +34,7 @@ for command in (
     *(demo, simulate, run, resume, submit, status, stop, template, check),
     *(export, measure, report, psf, calibrate, restore),
 ):
-    app.command(cls=GroupedCommand)(command)
+    app.command(cls=RepeatCheckingCommand)(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -27,25 +27,39 @@ def chunk_parts(region: Region, chunk: Shape) -> Iterator[Region]:
 
 
 class Area:
-    """A rectangle or, given a mask of the whole image, those of its pixels that the mask marks."""
+    """A rectangle or, given a mask of the whole image, those of its pixels that the mask marks.
+
+    A mask that holds fractions gives each pixel's weight.
+    """
 
     def __init__(self, region: Region, chunk: Shape, mask: Sliceable | None = None) -> None:
         self._parts: list[tuple[Region, Array | None]] = []
-        self.pixels = 0
+        self.pixels, self.is_weighted = 0, False
+        #: The range of the mask's values, 0 apart.
+        self.lowest, self.highest = math.inf, -math.inf
         for part in chunk_parts(region, chunk):
             if mask is None:
                 self._parts.append((part, None))
                 self.pixels += math.prod(axis.stop - axis.start for axis in part)
-            elif (inside := np.nan_to_num(mask[part]) != 0).any():
-                self._parts.append((part, inside))
-                self.pixels += int(inside.sum())
+                continue
+            values = np.asarray(mask[part])
+            inside = (values != 0) & ~np.isnan(values)
+            if (marks := values[inside].astype(np.float64)).size:
+                self._parts.append((part, np.where(inside, values, values.dtype.type(0))))
+                self.pixels += marks.size
+                self.is_weighted |= bool((marks != np.round(marks)).any())
+                self.lowest = min(self.lowest, marks.min())
+                self.highest = max(self.highest, marks.max())
 
     def average(self, read: Reader) -> Array:
-        sums = [
-            np.sum(read(part), dtype=np.float64, where=True if inside is None else inside)
-            for part, inside in self._parts
-        ]
-        return np.asarray(np.sum(sums) / self.pixels)
+        sums, weight = [], 0.0
+        for part, marks in self._parts:
+            values, inside = read(part), True if marks is None else marks != 0
+            if marks is not None and self.is_weighted:
+                values = np.multiply(values, marks, dtype=np.float64)
+                weight += np.sum(marks, dtype=np.float64)
+            sums.append(np.sum(values, dtype=np.float64, where=inside))
+        return np.asarray(np.sum(sums) / (weight or self.pixels))
 
 
 @dataclass(frozen=True)
