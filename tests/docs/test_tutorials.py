@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from docs.campaign import follow_campaign
+from scipy import stats
 
 from docs.tutorials import assert_as_shown, follow, notebook, shell, steps
 
@@ -40,6 +41,9 @@ def test_the_radiograph_gives_each_slot_s_thickness(tmp_path):
     assert ((lower <= truth) & (truth <= upper)).all()
     # The page says that the narrowest slot's interval is wide.
     assert (upper - lower < [0.06, 0.15, 3]).all()
+    # Even so, each rules out the blurred image's answer, and its error bar is less than that bias.
+    assert (upper < blurred).all()
+    assert ((upper - lower) / 2 < blurred - truth).all()
 
 
 def test_the_star_field_gives_fluxes_and_a_separation(tmp_path):
@@ -48,9 +52,16 @@ def test_the_star_field_gives_fluxes_and_a_separation(tmp_path):
     assert len(mean) == 4
     assert ((lower <= truth) & (truth <= upper)).all()
     assert (np.abs(mean - truth) < 0.1 * truth).all()
+    # To tell the pair from two equal stars, a flux must be known to better than it differs from
+    # theirs. That bounds the ratio too. The separation must be known to within a pixel.
+    (left, right), pixel = truth[:2], 0.25
+    flux = (left - right) / 2
+    ratio = (left + flux / 2) / (right - flux / 2) - (left - flux / 2) / (right + flux / 2)
+    assert (upper - lower < [flux, flux, ratio, pixel]).all()
     [[held, count]] = numbers("# of # intervals", printed)
     assert count > 40
-    assert held > 0.7 * count
+    # True 90% intervals would hold fewer in under one field of a hundred.
+    assert held >= stats.binom.ppf(0.01, count, 0.9)
     bar, table = (each["text/html"] for each in displays if "text/html" in each)
     assert "Draw 48/48" in bar
     assert table.count("<img") == 3
