@@ -1,5 +1,6 @@
 """Processes that fill one empty cache of kernels at the same moment."""
 
+import functools
 import gc
 import multiprocessing
 import os
@@ -49,11 +50,16 @@ def _racer(decorate, number, barrier, results):
     results.put((was_right and is_right, was_loaded))
 
 
-def race(decorate, processes):
-    """How many processes got a wrong kernel, and how many found theirs in the cache afterwards."""
-    # Numba's first compilation for a type is slow, so it is done before the forks.
+@functools.cache
+def _warm_up():
+    """Numba's first compilation for a type is slow, so it is done before the forks."""
     for dtype in DTYPES:
         _is_right(numba.njit, dtype)
+
+
+def race(decorate, processes):
+    """How many processes got a wrong kernel, and how many found theirs in the cache afterwards."""
+    _warm_up()
     context = multiprocessing.get_context("fork")
     barrier, results = context.Barrier(processes, timeout=300), context.Queue()
     with (
