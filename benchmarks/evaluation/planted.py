@@ -106,28 +106,29 @@ def draw_case(seed):
 
 
 def judge(case, image):
-    """The share of each feature's light that the image keeps, and its strongest error in SDs.
+    """The share of each feature's light that the image keeps, and its strongest false one in SDs.
 
-    Both come from the blurred error under matched filters. The features themselves, whose errors
-    the first figure covers, are no part of the second.
+    Both come from the blurred error under matched filters. An error of under 40% in something
+    that is really there, such as a bright star, is no false feature.
     """
     scene = case.scene.copy()
     scene[REACH:-REACH, REACH:-REACH] = image
     error = (signal.fftconvolve(scene, case.psf, "valid") - case.clean) / case.sd
-    kept = []
-    for feature in case.features:
-        shape = feature / case.sd
-        kept.append(1 + np.sum(shape * error) / np.sum(shape**2))
-    for feature, share in zip(case.features, kept, strict=True):
-        error -= min(share - 1, 0) * feature / case.sd
-    strongest = 0.0
+    shapes = [feature / case.sd for feature in case.features]
+    kept = np.array([1 + np.sum(shape * error) / np.sum(shape**2) for shape in shapes])
+    # Lost light is counted once.
+    error -= sum(min(share - 1, 0) * shape for share, shape in zip(kept, shapes, strict=True))
+    detail, strongest = (case.clean - ndimage.median_filter(case.clean, 15)) / case.sd, 0.0
     for size in 0, 1.5, 3:
         spot = ndimage.gaussian_filter(np.pad(case.psf, REACH), size)
-        match = signal.fftconvolve(error, spot[::-1, ::-1], "same")
-        whole = np.pad(spot, (0, SIDE - len(spot)))
-        unit = _strength(whole, 1.0, case.spectrum) / np.sum(spot**2)
-        strongest = max(strongest, unit * np.abs(match).max())
-    return np.array(kept), strongest
+        unit = _strength(np.pad(spot, (0, SIDE - len(spot))), 1.0, case.spectrum) / np.sum(spot**2)
+        wrong, real = (
+            unit * np.abs(signal.fftconvolve(each, spot[::-1, ::-1], "same"))
+            for each in (error, detail)
+        )
+        is_false = wrong > (1 - LEAST_KEPT) * ndimage.maximum_filter(real, 5)
+        strongest = max(strongest, wrong.max(where=is_false, initial=0))
+    return kept, strongest
 
 
 def _strength(shape, sd, spectrum):

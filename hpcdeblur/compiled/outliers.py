@@ -11,7 +11,7 @@ SIDE, CORE = 12, 4
 PRICE = 5.0
 #: The SD of the error in a point's blurred light, as a share of that light.
 _PSF_ERROR = 0.15
-_PIXELS = SIDE * SIDE
+_PIXELS, _MOST_STEPS = SIDE * SIDE, 2000
 
 
 @inner_kernel
@@ -52,7 +52,7 @@ def _fit_points(gram: Array, first: int, fluxes: Array, signs: Array, enough: fl
         if fluxes[k]:
             for j in range(len(pulls)):
                 pulls[j] -= fluxes[k] * gram[first + k, j]
-    for _ in range(_PIXELS):
+    for _ in range(_MOST_STEPS):
         best, chosen, step = enough, -1, 0.0
         for k in range(len(fluxes)):
             pull, own = pulls[first + k], gram[first + k, first + k] + 1e-12
@@ -133,7 +133,14 @@ def _leave_out(
             height = without[i, -1]
             for j in range(len(fluxes)):
                 height -= refitted[j] * without[i, count + j]
-            variance = noise + (_PSF_ERROR * (excess[pixels[i]] - height)) ** 2
+            light = abs(excess[pixels[i]] - height)
+            for j in range(first, count):
+                is_kept = not found[0, pixels[j]] and excess[pixels[j]] * height > 0
+                for member in group[:size]:
+                    is_kept &= member != j
+                if is_kept and _touch(pixels[i], pixels[j]):
+                    light = max(light, abs(excess[pixels[j]]))
+            variance = noise + (_PSF_ERROR * light) ** 2
             photons = max(window[3, pixels[i]] - noise, 0)
             squares[n] = height**2 * equations[i, i] / (variance + photons)
             # The gain comes from a skirt that is missing, and a skirt has few photons.

@@ -1,20 +1,24 @@
 """Matched filters: how far a blurred spot of each size stands out of a residual."""
 
+import math
 from collections.abc import Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from hpcdeblur.model.blur import Blur
+from hpcdeblur.model.neighbours import running_median
 from hpcdeblur.model.regions import grow, whole
-from hpcdeblur.model.types import Array, Region
+from hpcdeblur.model.types import Array, Operator, Region
 
 #: The spots are Gaussians with these SDs, in widths of the PSF. Any size up to six widths is
 #: matched by one of them to within 8%.
-SCALES = (0.0, 1.5, 4.0)
+SCALES = 0.0, 1.5, 4.0
 _TRUNCATE = 3.0
+#: No PSF is exact, so a misfit of this share of a feature's height is no evidence.
+_PSF_ERROR = 0.1
 #: A pixel that expects fewer counts is weighed as if it expected these, or it would drown the rest.
 _LEAST_COUNTS = 1e-3
 
@@ -28,6 +32,23 @@ class Match(NamedTuple):
     significance: Array
     #: The precision of that flux.
     precision: Array
+    #: The significance in another residual with the same noise.
+    of: Operator
+
+
+def spread(light: Array, size: float) -> Array:
+    """Turn each point of light into a spot of this size."""
+    return ndimage.gaussian_filter(light, size, mode="constant", radius=_radius(size))
+
+
+def ground(image: Array, blur: Blur, size: float) -> Array:
+    """A median so wide that a spot of this size is no part of it."""
+    return running_median(image, 2 * round(5 * math.hypot(size, blur.kernel.width)) + 1)
+
+
+def lenient(weights: Array, detail: Array) -> Array:
+    """The noise's precisions, lowered where the blurred scene has this much detail."""
+    return weights / (1 + weights * np.square(_PSF_ERROR * detail))
 
 
 def reach(blur: Blur) -> int:
@@ -45,7 +66,8 @@ def match_spots(
     weights = np.ones_like(residual) if weights is None else weights
     for size, spot, scene in _spots(blur, width):
         precision = _above_rounding(spot.squared_adjoint(weights)[scene])
-        yield Match(size, spot.adjoint(weights * residual)[scene] / np.sqrt(precision), precision)
+        of = partial(_standard_flux, spot, scene, weights, precision)
+        yield Match(size, of(residual), precision, of)
 
 
 def significance(
@@ -80,6 +102,12 @@ def count_significance(
     return _strongest(match(spot, scene) for _, spot, scene in _spots(blur, width))
 
 
+def _standard_flux(
+    spot: Blur, scene: Region, weights: Array, precision: Array, residual: Array
+) -> Array:
+    return spot.adjoint(weights * residual)[scene] / np.sqrt(precision)
+
+
 def _spots(blur: Blur, width: float | None) -> Iterator[tuple[float, Blur, Region]]:
     """Each size, the blur whose PSF is that spot's image, and where ``blur``'s scene is in its own.
 
@@ -89,11 +117,7 @@ def _spots(blur: Blur, width: float | None) -> Iterator[tuple[float, Blur, Regio
     for scale in SCALES:
         size = scale * (width or blur.kernel.width)
         radius = _radius(size)
-
-        def spread(psf: Array, sd: float = size, radius: int = radius) -> Array:
-            return ndimage.gaussian_filter(np.pad(psf, radius), sd, mode="constant", radius=radius)
-
-        spot = unbounded.map(spread)
+        spot = unbounded.map(partial(np.pad, pad_width=radius)).map(partial(spread, size=size))
         scene = grow(whole(spot.shape), (-radius, -radius)) if blur.boundary.is_open else spot.frame
         yield size, spot, scene
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from hpcdeblur.calibration.outliers import typical_noise
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
 from hpcdeblur.io import Observation
@@ -89,7 +90,10 @@ class Camera(Noise):
             if detector is not None:
                 # The smooth prior takes some noise for detail, and reads photographs 10% low.
                 measured = math.sqrt(math.prod(detector.sd_range))
-                sd, reason = min(max(measured, sd), _MOST_RAISED * sd), "it is white, with one SD"
+                # And it takes sharp stars for noise, which the calmer pixels then contradict.
+                ceiling = max(measured, *(typical_noise(tile.values) for tile in tiles))
+                sd = min(max(measured, sd), _MOST_RAISED * sd, ceiling)
+                reason = "; ".join(["it is white, with one SD", *detector.doubts])
             if not is_named:
                 logger.info("Constant noise, since %s.", reason)
                 return white._replace(noise=Constant(sd, reason))
@@ -134,7 +138,7 @@ class Camera(Noise):
             spots=detector.spots,
             allowance=detector.allowance,
             base_activity=detector.base_activity,
-            reason="; ".join(detector.findings) or "it was asked for",
+            reason="; ".join([*(detector.findings or ["it was asked for"]), *detector.doubts]),
         )
 
     def _announce(self, images: Images, outlier_share: float) -> None:

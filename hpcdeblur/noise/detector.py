@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage, special
 
 from hpcdeblur.calibration.outliers import GROSS_SDS, find_outliers, quantum
 from hpcdeblur.model.kernel import Kernel
+from hpcdeblur.model.neighbours import running_median
 from hpcdeblur.model.types import Array
 from hpcdeblur.noise import correlation
 from hpcdeblur.noise.allowance import fit_allowance
@@ -37,6 +39,8 @@ class Detector:
     base_activity: float = 0.0
     #: The allowance's mean variance over the noise's.
     allowance_ratio: float = 0.0
+    #: What could have been noise, but is kept as scene.
+    doubts: tuple[str, ...] = ()
 
     @property
     def findings(self) -> list[str]:
@@ -85,7 +89,7 @@ def fit_detector(
     if (fit := fit_curve(clean)) is None:
         return None
     masks = [fit.curve.outliers(tile, kernel) for tile in tiles]
-    spots = np.mean(masks) > _MANY_HITS
+    spots = bool(np.mean(masks) > _MANY_HITS)
     if spots:
         masks = [fit.curve.outliers(tile, kernel, spots) for tile in tiles]
     share = float(np.mean(masks))
@@ -95,7 +99,11 @@ def fit_detector(
         clean = [tile.without(mask) for tile, mask in zip(tiles, masks, strict=True)]
         fit = fit_curve(clean) or fit
 
-    found = correlation.fit_correlation(clean, kernel, fit.curve, has_flat or spots)
+    found, doubts = correlation.fit_correlation(clean, kernel, fit.curve, has_flat or spots), []
+    refit = fit if found is None else fit_curve(clean, found.lags) or fit
+    if found is not None and _is_lopsided(clean, refit.curve):
+        found = None
+        doubts.append("what looks like correlated noise is mostly bright, and is kept as scene")
     allowance = 0.0, 0.0, 0.0
     if found is None or found.quiet < 0.1:
         # A wrong PSF leaves a correlated misfit too, but one that follows the scene's detail.
@@ -103,6 +111,18 @@ def fit_detector(
     if allowance[2] > _GROSS_ERROR:
         found = None
     if found is not None:
-        fit = fit_curve(clean, found.lags) or fit
-        allowance = fit_allowance(clean, own, fit.curve, found.lags)
-    return Detector(fit.curve, fit.sd_range, bool(spots), share, found, *allowance)
+        fit, allowance = refit, fit_allowance(clean, own, refit.curve, found.lags)
+    return Detector(fit.curve, fit.sd_range, spots, share, found, *allowance, tuple(doubts))
+
+
+def _is_lopsided(tiles: Sequence[Pixels], curve: Curve) -> bool:
+    """Whether the data dip less far than this noise would take them, and mostly rise instead.
+
+    Crowded stars have the spectrum of correlated noise, but they only add light.
+    """
+    details = []
+    for tile in tiles:
+        detail = tile.values - ndimage.uniform_filter(running_median(tile.filled[0], 11), 5)
+        details.append(detail / np.sqrt(curve.at(tile, curve.signal(tile))))
+    below, above = np.diff(np.nanquantile(details, special.ndtr([-1, 0, 1])))
+    return bool(below < 1 and above > 1.5 * below)

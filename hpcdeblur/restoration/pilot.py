@@ -18,6 +18,7 @@ from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
+from hpcdeblur.restoration.features import restore_features
 from hpcdeblur.restoration.problem import Progress
 from hpcdeblur.restoration.sky import Floor, saturated_cores
 from hpcdeblur.solvers.solve import solve
@@ -45,10 +46,6 @@ _SLOPE_WINDOW = 2.5
 #: In a star field the smooth prior says nothing about the sky, so this stands for its contrast.
 _SKY_CONTRAST = 30.0
 _FLUX_ROUNDS, _SKY_WINDOW = 4, 12.0
-#: A spot in the residual is put back if a matched filter finds it at this many SDs.
-_SIGNIFICANT = 4.0
-#: Its pixels may then move with this share of the variance that its excess energy implies.
-_SPOT_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +115,10 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
             progress((done + 1) / _ROUNDS)
 
     if floor is None:
-        scene = _restore_spots(problem, shrink_groups(scene, last * scale, groups))
-        return Pilot(scene, noise_sd, faintness)
-    scene = _refit_fluxes(problem, scene, floor)
-    return Pilot(_refit_sky(problem, scene), noise_sd, faintness, scene - floor.values, cores)
+        scene = shrink_groups(scene, last * scale, groups)
+        return Pilot(restore_features(problem, scene, has_floor=False), noise_sd, faintness)
+    scene = _refit_stars(problem, scene, floor)
+    return Pilot(scene, noise_sd, faintness, scene - floor.values, cores)
 
 
 def at_increments(values: Array, increments: Array) -> Array:
@@ -167,35 +164,29 @@ def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -
     return Field(Laplacian(weights=weights), slopes)
 
 
-def _restore_spots(problem: Problem, scene: Array) -> Array:
-    """A small, faint spot has no match nearby, and so may have been smoothed away."""
-    operator = problem.operator(0.0)
-    pull, seen = operator.gradient(scene, problem.data), operator.diagonal().astype(np.float32)
-    # Pixels that the data barely see are left as they are.
-    seen = np.maximum(seen, 0.1 * np.square(problem.blur.kernel.values).sum(dtype=np.float32))
-    excess = np.maximum(np.square(pull) / seen - _SIGNIFICANT**2, 0)
-    variance = _SPOT_SHARE * ndimage.gaussian_filter(excess, 1.0) / seen
-    return _descend(problem, scene, _pixel_field(variance + 1e-4, scene), tolerance=0.0)
-
-
-def _refit_fluxes(problem: Problem, scene: Array, floor: Floor) -> Array:
-    """Lifting pixels to the floor adds light, which the stars beside them must give back."""
+def _refit_stars(problem: Problem, scene: Array, floor: Floor) -> Array:
+    """Lifting pixels to the floor adds light, which the stars and the sky must give back."""
+    scene = restore_features(problem, floor.lift(scene), has_floor=True)
+    floor = replace(floor, values=np.minimum(floor.values, scene))
     for _ in range(_FLUX_ROUNDS):
         scene = floor.capped(floor.lift(scene), problem)
         field = _pixel_field(floor.flux_variance(scene), scene)
         scene = _descend(problem, scene, field, tolerance=0.0)
     scene = floor.lift(scene)
-    for _ in range(_FLUX_ROUNDS):
-        scene = floor.balanced(scene, problem)
-    return scene
+    shift = _sky_shift(problem, scene)
+    scene, floor = scene + shift, replace(floor, values=floor.values + shift)
+    scene = floor.balanced(floor.balanced(scene, problem), problem)
+    scene = restore_features(problem, scene, has_floor=True)
+    scene += _sky_shift(problem, scene)
+    return floor.balanced(floor.balanced(scene, problem), problem)
 
 
-def _refit_sky(problem: Problem, scene: Array) -> Array:
-    """The same for the sky, whose noise the floor has clipped on one side."""
+def _sky_shift(problem: Problem, scene: Array) -> Array:
+    """The residual's mean nearby, since the floor has clipped the sky's noise on one side."""
     weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
     residual = weights * (problem.data - problem.blur.forward(scene))
     total, count = (ndimage.gaussian_filter(values, _SKY_WINDOW) for values in (residual, weights))
-    return scene + problem.blur.extend(total / (count + 1e-3))
+    return problem.blur.extend(total / (count + 1e-3))
 
 
 def _pixel_field(variance: Array, centre: Array) -> Field:

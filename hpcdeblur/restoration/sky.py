@@ -34,7 +34,7 @@ _APERTURE = 4.0
 #: A peak whose aperture holds less than this share of its light, as outside the frame, stays put.
 _DAMPING = 0.1
 #: Well under this many noise SDs, a star's flux is better left to least squares.
-_BRIGHT = 50.0
+_BRIGHT = 10.0
 
 
 def find_sky(likelihood: Likelihood) -> float | None:
@@ -139,7 +139,8 @@ class Floor:
 
     def flux_variance(self, scene: Array) -> Array:
         """The same for a solve that should change only the stars' fluxes."""
-        return np.square(0.1 * self.noise_sd) + np.square(0.03 * self._peaks(scene))
+        heights = np.hypot(self._peaks(scene), scene - self.values)
+        return np.square(0.1 * self.noise_sd) + np.square(0.2 * heights)
 
     def balanced(self, scene: Array, problem: Problem) -> Array:
         """Share the light that is left in the residual among the stars that shed it.
@@ -160,6 +161,7 @@ class Floor:
 
     def _peaks(self, scene: Array) -> Array:
         """The height of narrow peaks, but little of those that stand on something bright."""
+        scene = self.lift(scene)
         peaks = scene - ndimage.grey_opening(scene, 5)
         return peaks * (peaks / (scene - self.values + self.noise_sd)) ** 3
 
