@@ -4,6 +4,8 @@ import os
 # Tests run two at a time, and small matrices are slower on several threads.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[name] = "1"
+# Dask's profiler can deadlock Python 3.11. Our own workers run without it too.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 
 import pytest  # noqa: E402
 

@@ -185,7 +185,7 @@ def _scene(rng, kind, level):
 
 
 def _defects(rng, kind, data, sd):
-    """What is added to the data. Up to 5% of the pixels are wrong, the outermost like any others."""
+    """What is added to the data. Up to 5% of the pixels are wrong, the outermost included."""
     share, typical = 10 ** rng.uniform(-3, np.log10(0.05)), np.median(sd)
     heights = typical * 10 ** rng.uniform(1, 2.7, data.shape)
     is_bad = rng.random(data.shape) < share

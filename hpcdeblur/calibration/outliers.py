@@ -18,7 +18,7 @@ from scipy import fft, linalg, ndimage
 
 from hpcdeblur.model.fourier import laplacian_response
 from hpcdeblur.model.kernel import Kernel, cache_by_size
-from hpcdeblur.model.neighbours import fill, running_median
+from hpcdeblur.model.neighbours import fill, median_along, running_median
 from hpcdeblur.model.types import Array, Shape
 
 #: How far around a pixel its verdict looks.
@@ -32,7 +32,7 @@ _SUSPECT_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 5.3, 10.0
 _SHARPER, SAFE_WIDTH = 0.85, 1.0
 #: The median's side. Patches up to half as wide can be found.
 _WINDOW = 11
-#: A row or column is bad wherever most of so many pixels in it are.
+#: Rows and columns are also judged in stretches of this length.
 _LINE = 31
 #: The scene's variance over the noise's.
 _STRENGTHS = np.append(0, np.geomspace(1, 1e7, 9))
@@ -41,7 +41,7 @@ _STRENGTHS = np.append(0, np.geomspace(1, 1e7, 9))
 def find_outliers(
     values: Array,
     kernel: Kernel,
-    variance: Callable[[Array], Array] | float,
+    variance: Callable[[Array], Array] | Array | float,
     *,
     origin: Shape = (0, 0),
     sds: float = _OUTLIER_SDS,
@@ -59,17 +59,46 @@ def find_outliers(
             rest = np.where(found, np.nan, values)
             new = _search(rest, near, (kernel, widest), variance, origin, sds)
             found, near = found | new, ndimage.maximum_filter(new, _WINDOW)
-    for axis in 0, 1:
-        is_line = ndimage.uniform_filter1d(1.0 * found, _LINE, axis, mode="constant") > 0.5
-        found |= ndimage.maximum_filter1d(is_line, _LINE // 2, axis)
+    if min(values.shape) >= _LINE:
+        filled, psf = fill(values)[0], kernel.values
+        least = variance(running_median(filled, 3)) if callable(variance) else variance
+        noise = np.maximum(_roughness(filled)[1], np.sqrt(least))
+        width = _sharpest(psf, widest)
+        found |= _bad_rows(filled, sds * noise, psf, width)
+        found |= _bad_rows(filled.T, sds * noise.T, psf.T, width).T
     return found & np.isfinite(values)
+
+
+def _bad_rows(values: Array, limit: Array, psf: Array, width: float) -> Array:
+    """Stretches whose medians lack the skirt of a blurred line, however faint each pixel is."""
+
+    def relief(image: Array) -> list[Array]:
+        """The heights of each row and of the two beside it above the next two, and their slope."""
+        taps = [-0.5, 0, 1, 0, -0.5], [-0.5, 0.5, 0, 0.5, -0.5], [-0.5, 0, 0, 0, 0.5]
+        return [ndimage.correlate1d(image, each, 0, mode="mirror") for each in taps]
+
+    share = 1.0
+    for line in np.pad(psf.sum(axis=1), 2), np.exp(-0.5 * (np.arange(-2, 3) / width) ** 2):
+        height, skirt, _ = (each[line.argmax()] for each in relief(line))
+        share = np.clip(skirt / (height + 1e-12), 0, share)
+    height, skirt, slope = relief(median_along(values, _LINE))
+    # A median of n values is as uncertain as a mean of 2 n / π.
+    is_tall = np.abs(share * height - skirt) > limit * (np.pi / 2 / _LINE) ** 0.5
+    is_bad = is_tall & (np.maximum(2 * np.abs(skirt), np.abs(slope)) < share * np.abs(height))
+    is_line = ndimage.uniform_filter1d(1.0 * is_bad, _LINE, mode="constant") > 0.9
+    return is_bad & ndimage.maximum_filter1d(is_line, _LINE + 6)
+
+
+def _sharpest(psf: Array, widest: float) -> float:
+    """The SD of the sharpest point that may be real."""
+    return min(_SHARPER * float(4 * np.pi * np.square(psf).sum()) ** -0.5, widest)
 
 
 def _search(
     values: Array,
     where: Array,
     blur: tuple[Kernel, float],
-    variance: Callable[[Array], Array] | float,
+    variance: Callable[[Array], Array] | Array | float,
     origin: Shape,
     sds: float,
 ) -> Array:
@@ -81,8 +110,8 @@ def _search(
     values = fill(values)[0]
     level = running_median(values, _WINDOW)
     # A dead pixel on a star may be as dark as the sky.
-    excess, spike = values - level, values - running_median(values, 3)
-    excess = np.where(np.abs(spike) > np.abs(excess), spike, excess)
+    height, spike = values - level, values - running_median(values, 3)
+    excess = np.where(np.abs(spike) > np.abs(height), spike, height)
     # Counts have a long upper tail, which the noise halfway up allows for.
     least, own = (
         variance(each) if callable(variance) else np.full(values.shape, variance)
@@ -106,7 +135,7 @@ def _search(
     )
     corners = np.stack(np.unravel_index(flat, values.shape), axis=1)
     unit = np.abs(excess[is_near]).max()
-    planes = np.stack([values / unit, excess / unit, least / unit**2, own / unit**2])
+    planes = np.stack([values / unit, excess / unit, least / unit**2, own / unit**2, height / unit])
     planes[2] += 1e-14
     verdicts = weigh_suspects(planes, corners, *_window_model(*blur))
     found[:, is_near] = verdicts[owner, :, (points - starts) @ [SIDE, 1]].T
@@ -116,9 +145,9 @@ def _search(
     return (found[0] > 0) & (gain > PRICE) & (square > sds**2 - PRICE)
 
 
-def typical_noise(values: Array) -> float:
-    """A rough SD, which needs no PSF."""
-    return float(np.median(_roughness(fill(values)[0])[1]))
+def rough_noise(values: Array) -> Array:
+    """The SD about each pixel, which needs no PSF, but is too high amid fine detail."""
+    return _roughness(fill(values)[0], _LINE)[1]
 
 
 def quantum(values: Array) -> float:
@@ -129,10 +158,10 @@ def quantum(values: Array) -> float:
     return float(len(levels) > 0 and (levels == np.rint(levels)).all())
 
 
-def _roughness(values: Array) -> tuple[Array, Array]:
+def _roughness(values: Array, side: int = _WINDOW) -> tuple[Array, Array]:
     """The Laplacian's size, scaled to the SD of white noise, and that SD as it shows nearby."""
     roughness = np.abs(ndimage.laplace(values, mode="mirror")) / 20**0.5
-    return roughness, running_median(roughness, _WINDOW) / 0.6745
+    return roughness, running_median(roughness, side) / 0.6745
 
 
 class _WindowModel(NamedTuple):
@@ -157,8 +186,7 @@ def _window_model(kernel: Kernel, widest: float) -> _WindowModel:
     rows, columns = np.indices((SIDE, SIDE)).reshape(2, -1)
     lags = rows[:, None] - rows, columns[:, None] - columns
     psf, torus = kernel.values, 2 * (max(4 * SIDE, *kernel.shape),)
-    width = min(_SHARPER * (4 * np.pi * np.square(psf).sum()) ** -0.5, widest)
-    line = np.exp(-0.5 * (fft.fftfreq(torus[0], 1 / torus[0]) / width) ** 2)
+    line = np.exp(-0.5 * (fft.fftfreq(torus[0], 1 / torus[0]) / _sharpest(psf, widest)) ** 2)
     sharper = np.outer(line, line) / line.sum() ** 2
     own = np.pad(psf, [(0, n - k) for n, k in zip(torus, psf.shape, strict=True)])
     own = np.roll(own, np.negative(np.unravel_index(psf.argmax(), psf.shape)), (0, 1))
@@ -167,7 +195,11 @@ def _window_model(kernel: Kernel, widest: float) -> _WindowModel:
     scene = fft.irfft2(gain / (laplacian_response(torus) + 1e-2), torus)[lags]
     free = linalg.null_space(np.array([np.ones(len(rows)), rows, columns]))
     powers, vectors = linalg.eigh(free.T @ scene @ free)
-    loads = np.vstack([np.eye(len(rows)), own[lags].T, sharper[lags]]) @ free @ vectors
+    # What is bright on the window's rim may shine in from outside.
+    down, across = ((at == SIDE - 1) * 1 - (at == 0) for at in (rows, columns))
+    beyond = own[lags[0] - 2 * down, lags[1] - 2 * across].T
+    beyond /= np.maximum(np.diag(beyond), psf.max() / 100)[:, None]
+    loads = np.vstack([np.eye(len(rows)), beyond, sharper[lags] / sharper.max()]) @ free @ vectors
     precisions = 1 / (1 + np.outer(_STRENGTHS, np.maximum(powers, 0)))
     grams = np.array([loads * each @ loads.T for each in precisions])
     determinants = -np.log(precisions).sum(axis=1)

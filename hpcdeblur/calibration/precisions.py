@@ -147,7 +147,9 @@ def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: floa
     if no_noise and noise_sd is None:
         logger.warning(
             "The image shows no measurable white noise, so its estimated noise SD, %.3g, is "
-            "only a stand-in. Give the noise SD if you know it.",
+            "only a stand-in. That is right for a simulated blur. But if the image was denoised, "
+            "smoothed or enlarged, its noise will be sharpened as if it were detail: use the raw "
+            "image, or give the noise SD that it had.",
             found.noise_sd,
         )
     elif no_noise:

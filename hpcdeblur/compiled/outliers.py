@@ -11,6 +11,8 @@ SIDE, CORE = 12, 4
 PRICE = 5.0
 #: The SD of the error in a point's blurred light, as a share of that light.
 _PSF_ERROR = 0.15
+#: A point's peak is at most this many times its pixel's height, or two could cancel at will.
+_MOST_LIGHT = 3.0
 _PIXELS, _MOST_STEPS = SIDE * SIDE, 2000
 
 
@@ -42,10 +44,10 @@ def _equations(gram: Array, loads: Array, weighted: Array, total: float, terms: 
 
 
 @inner_kernel
-def _fit_points(gram: Array, first: int, fluxes: Array, signs: Array, enough: float) -> Array:
-    """Least squares for the terms from ``first`` on, each with its sign, by coordinate descent.
+def _fit_points(gram: Array, first: int, fluxes: Array, bounds: Array, enough: float) -> Array:
+    """Least squares for the terms from ``first`` on, each between 0 and its bound.
 
-    It gives the residual's product with every term, and last of all its square.
+    Coordinate descent gives the residual's product with every term, and last of all its square.
     """
     pulls = gram[-1].copy()
     for k in range(len(fluxes)):
@@ -56,8 +58,9 @@ def _fit_points(gram: Array, first: int, fluxes: Array, signs: Array, enough: fl
         best, chosen, step = enough, -1, 0.0
         for k in range(len(fluxes)):
             pull, own = pulls[first + k], gram[first + k, first + k] + 1e-12
-            if fluxes[k] or signs[k] * pull > 0:
-                change = signs[k] * max(signs[k] * (fluxes[k] + pull / own), 0) - fluxes[k]
+            if fluxes[k] or bounds[k] * pull > 0:
+                low, high = min(bounds[k], 0), max(bounds[k], 0)
+                change = min(max(fluxes[k] + pull / own, low), high) - fluxes[k]
                 gain = change * (2 * pull - change * own)
                 if gain > best:
                     best, chosen, step = gain, k, change
@@ -92,67 +95,90 @@ def _touch(pixel: int, other: int) -> bool:
 
 
 @inner_kernel
+def _plateau(pixels: Array, excess: Array, is_kept: Array, seed: int) -> Array:
+    """The kept suspects that are joined to the seed, and at least half as tall."""
+    is_in, height = np.zeros(len(pixels), np.bool_), excess[pixels[seed]]
+    queue, size, done = np.full(len(pixels), seed), 1, 0
+    is_in[seed] = True
+    while done < size:
+        for i in range(len(pixels)):
+            is_new = is_kept[i] and not is_in[i] and excess[pixels[i]] / height > 0.5
+            if is_new and _touch(pixels[i], pixels[queue[done]]):
+                is_in[i], queue[size], size = True, i, size + 1
+        done += 1
+    return is_in
+
+
+@inner_kernel
+def _variance(pixels: Array, excess: Array, is_kept: Array, i: int, height: float) -> float:
+    """Of the PSF's error in whatever real light lies under or beside an outlier."""
+    light = abs(excess[pixels[i]] - height)
+    for j in range(len(pixels)):
+        if is_kept[j] and excess[pixels[j]] * height > 0 and _touch(pixels[i], pixels[j]):
+            light = max(light, abs(excess[pixels[j]]))
+    return (_PSF_ERROR * light) ** 2
+
+
+@inner_kernel
 def _leave_out(
     equations: Array, pixels: Array, window: Array, noise: float, first: int, found: Array
 ) -> None:
     """Try the suspects, which are ``pixels[first:]``, from the worst explained on."""
     count, excess = len(pixels), window[1]
-    fluxes, signs = np.zeros(2 * (count - first)), np.empty(2 * (count - first))
-    for j in range(len(signs)):
-        signs[j] = np.sign(excess[pixels[first + j // 2]])
-    pulls = _fit_points(equations, count, fluxes, signs, noise / 50)
-    tries, group = np.zeros(count, np.int64), np.empty(count, np.int64)
+    fluxes, bounds = np.zeros(2 * (count - first)), np.empty(2 * (count - first))
+    for j in range(len(bounds)):
+        bounds[j] = _MOST_LIGHT * window[4, pixels[first + j // 2]]
+    pulls = _fit_points(equations, count, fluxes, bounds, noise / 50)
+    tries, is_kept, squares = np.zeros(count, np.int64), np.ones(count, np.bool_), np.empty(count)
+    is_kept[:first] = False
     while True:
-        best, k = noise, -1
-        for i in range(first, count):
-            if tries[i] < 2 and pulls[i] * excess[pixels[i]] > 0:
+        # A narrow point fits its own pixel well, and leaves the misfit to its skirt.
+        best, k = noise / 10, -1
+        for i in range(count):
+            if is_kept[i] and tries[i] < 2 and pulls[i] * excess[pixels[i]] > 0:
                 square = pulls[i] ** 2 / (equations[i, i] + 1e-12)
                 best, k = max(square, best), i if square > best else k
         if k < 0:
             return
         # First alone. Then with the rest of its plateau, since part of a patch can look round.
-        group[0], size, done = k, 1, 0
         tries[k] += 1
-        while tries[k] == 2 and done < size:
-            for i in range(first, count):
-                is_new = excess[pixels[i]] / excess[pixels[k]] > 0.5 and not found[0, pixels[i]]
-                for member in group[:size]:
-                    is_new &= member != i
-                if is_new and _touch(pixels[i], pixels[group[done]]):
-                    group[size], size = i, size + 1
-            done += 1
-        if tries[k] == 2 and size == 1:
-            continue
-        without, refitted = equations.copy(), fluxes.copy()
-        for i in group[:size]:
-            _free(without, i)
-            tries[i] = max(tries[i], tries[k])
-        after = _fit_points(without, count, refitted, signs, noise / 50)
-        squares, total, least = np.empty(size), 0.0, np.inf
-        for n, i in enumerate(group[:size]):
-            height = without[i, -1]
-            for j in range(len(fluxes)):
-                height -= refitted[j] * without[i, count + j]
-            light = abs(excess[pixels[i]] - height)
-            for j in range(first, count):
-                is_kept = not found[0, pixels[j]] and excess[pixels[j]] * height > 0
-                for member in group[:size]:
-                    is_kept &= member != j
-                if is_kept and _touch(pixels[i], pixels[j]):
-                    light = max(light, abs(excess[pixels[j]]))
-            variance = noise + (_PSF_ERROR * light) ** 2
-            photons = max(window[3, pixels[i]] - noise, 0)
-            squares[n] = height**2 * equations[i, i] / (variance + photons)
-            # The gain comes from a skirt that is missing, and a skirt has few photons.
-            least, total = min(least, squares[n]), total + variance + _PSF_ERROR * photons
-        gain = (pulls[-1] - after[-1]) / total
-        if min(gain, least) > PRICE:
-            equations, fluxes, pulls = without, refitted, after
-            for n, i in enumerate(group[:size]):
-                found[0, pixels[i]], found[1, pixels[i]], tries[i] = gain, squares[n], 2
-            for i in range(first, count):
-                if _touch(pixels[i], pixels[k]) and not found[0, pixels[i]]:
-                    tries[i] = 0
+        group = np.zeros(count, np.bool_)
+        group[k] = True
+        if tries[k] == 2:
+            group = _plateau(pixels, excess, is_kept, k)
+            for i in range(count):
+                tries[i] = 2 if group[i] else tries[i]
+        while group.sum() >= tries[k]:
+            without, refitted, rest = equations.copy(), fluxes.copy(), is_kept.copy()
+            for i in range(count):
+                if group[i]:
+                    _free(without, i)
+                    rest[i] = False
+            after = _fit_points(without, count, refitted, bounds, noise / 50)
+            size, total = group.sum(), 0.0
+            for i in range(count):
+                if group[i]:
+                    height = without[i, -1]
+                    for j in range(len(fluxes)):
+                        height -= refitted[j] * without[i, count + j]
+                    variance = noise + _variance(pixels, excess, rest, i, height)
+                    photons = max(window[3, pixels[i]] - noise, 0)
+                    squares[i] = height**2 * equations[i, i] / (variance + photons)
+                    # The gain comes from a skirt that is missing, and a skirt has few photons.
+                    total += variance + _PSF_ERROR * photons
+                    group[i] = squares[i] > PRICE
+            # A plateau may run into a star. Those members go, and the rest are tried again.
+            if group.sum() < size:
+                continue
+            gain = (pulls[-1] - after[-1]) / total
+            if gain > PRICE:
+                equations, fluxes, pulls, is_kept = without, refitted, after, rest
+                for i in range(count):
+                    if group[i]:
+                        found[0, pixels[i]], found[1, pixels[i]] = gain, squares[i]
+                    elif _touch(pixels[i], pixels[k]):
+                        tries[i] = 0
+            break
 
 
 @kernel
@@ -162,12 +188,13 @@ def weigh_suspects(
     """For the windows at these corners: the deviance that each outlier gains, and its squared SDs.
 
     ``planes`` holds the values, the excess of each suspect (NaN without data, and 0 for other
-    pixels), and the least variance of the noise, in the background and in each suspect.
+    pixels), the least variance of the noise, in the background and in each suspect, and the height
+    above the background.
     """
     found = np.zeros((len(corners), 2, _PIXELS))
-    window, weighted = np.empty((4, _PIXELS)), np.empty(loads.shape[1])
+    window, weighted = np.empty((len(planes), _PIXELS)), np.empty(loads.shape[1])
     for n in range(len(corners)):
-        for i in range(4):
+        for i in range(len(planes)):
             for p in range(_PIXELS):
                 window[i, p] = planes[i, corners[n, 0] + p // SIDE, corners[n, 1] + p % SIDE]
         excess, least = window[1], window[2].mean()

@@ -7,7 +7,7 @@ from hpcdeblur.calibration.outliers import (
     SAFE_WIDTH,
     find_outliers,
     quantum,
-    typical_noise,
+    rough_noise,
 )
 from hpcdeblur.io.lazy import Box, LazyArray, row_bands
 from hpcdeblur.model.kernel import Kernel, normalise_psf
@@ -31,10 +31,10 @@ def find_hot_pixels(
         values = np.array(image[top : band.stop + REACH, :], np.float64)
         values[np.isinf(values)] = np.nan
         # Among sparse photons, one more is no outlier.
-        least = max(quantum(values), least_noise)
-        found = find_outliers(values, kernel, least**2, origin=(top, 0), widest=width)
+        noise = np.maximum(rough_noise(values), max(quantum(values), least_noise))
+        found = find_outliers(values, kernel, noise**2, origin=(top, 0), widest=width)
         bits[band] = np.packbits(found[band.start - top : band.stop - top], axis=1)
-        noises.append(max(typical_noise(values), least))
+        noises.append(np.median(noise))
 
     def read(box: Box) -> Array:
         return np.unpackbits(bits[box[0]], axis=1)[:, box[1]]

@@ -19,13 +19,16 @@ def _windows(values: Array, points: tuple[Array, ...], radius: int) -> Array:
     return squares[points].reshape(-1, side * side)
 
 
+def median_along(image: Array, length: int) -> Array:
+    """The running median of each row. SciPy is quick only on a single line."""
+    half = length // 2
+    lines = np.pad(image, [(0, 0), (half, half)], "reflect")
+    return ndimage.median_filter(lines.ravel(), length).reshape(lines.shape)[:, half:-half]
+
+
 def running_median(image: Array, side: int) -> Array:
-    """The median along rows and then along columns. SciPy is quick only on a single line."""
-    half = side // 2
-    for _ in range(2):
-        lines = np.pad(image, [(0, 0), (half, half)], "reflect")
-        image = ndimage.median_filter(lines.ravel(), side).reshape(lines.shape)[:, half:-half].T
-    return np.ascontiguousarray(image)
+    """The median along rows and then along columns."""
+    return np.ascontiguousarray(median_along(median_along(image, side).T, side).T)
 
 
 def fill(values: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from hpcdeblur.calibration.outliers import typical_noise
+from hpcdeblur.calibration.outliers import rough_noise
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
 from hpcdeblur.io import Observation
@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 
 #: How far the measured SD of white noise may exceed that of the greatest marginal likelihood.
 _MOST_RAISED = 1.3
+#: A PSF with this share of its light in one pixel has a FWHM of about two pixels.
+_NARROW_PEAK = 0.2
 _SAMPLE_PIXELS = 400_000
 #: How far a tile's map looks around it.
 _MARGIN = 32
@@ -91,7 +93,7 @@ class Camera(Noise):
                 # The smooth prior takes some noise for detail, and reads photographs 10% low.
                 measured = math.sqrt(math.prod(detector.sd_range))
                 # And it takes sharp stars for noise, which the calmer pixels then contradict.
-                ceiling = max(measured, *(typical_noise(tile.values) for tile in tiles))
+                ceiling = max(measured, *(float(np.median(rough_noise(tile.values))) for tile in tiles))
                 sd = min(max(measured, sd), _MOST_RAISED * sd, ceiling)
                 reason = "; ".join(["it is white, with one SD", *detector.doubts])
             if not is_named:
@@ -113,6 +115,12 @@ class Camera(Noise):
             maps = {**images.maps, **camera.fit_maps(images, whole(data.shape))}
             images = replace(images, maps=maps)
         camera._announce(images, detector.outlier_share)
+        if detector.outlier_share and blur.kernels[0].values.max() > _NARROW_PEAK:
+            logger.warning(
+                "The image has hot, dead or struck pixels, and the PSF is so narrow that some of "
+                "them cannot be told from real points. Those stay in the result. Compare its "
+                "sharp spots with another exposure, and leave known defects out with --mask."
+            )
         likelihood = camera.likelihood(camera.with_maps(images))
         found = estimate_precisions(
             likelihood.data,
@@ -161,7 +169,9 @@ class Camera(Noise):
         if self.allowance:
             # The model's error is white already, so whitening raises it by more than the noise.
             share = self.allowance * np.linalg.norm(self.taps or 1.0) / self.whitening_factor
-            variance += share**2 * (activity(level, self.activity_width) + self.base_activity)
+            error = share**2 * (activity(level, self.activity_width) + self.base_activity)
+            outliers &= np.square(pixels.values - level) > 9 * error
+            variance += error
         sds = np.where(outliers, np.inf, np.sqrt(variance))
         return {"sd": sds[within(region, around)].astype(np.float32)}
 

@@ -63,7 +63,8 @@ def _find(match: Match, whole: Array, blur: Blur, has_floor: bool) -> _Spots:
     is_whole = peaks(np.abs(whole)) & ~ndimage.maximum_filter(is_lacking, side) & (agreed != 0)
     at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > 1))
     where = np.where(is_lacking[at], _summits(np.abs(lacking), at), _summits(np.abs(whole), at))
-    return _Spots(match.size, _bilinear(where, blur.shape), match.precision[at], lacking[at] ** 2 - 1)
+    places = _bilinear(where, blur.shape)
+    return _Spots(match.size, places, match.precision[at], lacking[at] ** 2 - 1)
 
 
 def _summits(values: Array, at: tuple[Array, ...]) -> Array:

@@ -18,6 +18,7 @@ from hpcdeblur.model.precision import PrecisionOperator
 from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
+from hpcdeblur.restoration.blind_band import noise_excess
 from hpcdeblur.restoration.features import restore_features
 from hpcdeblur.restoration.problem import Progress
 from hpcdeblur.restoration.sky import Floor, saturated_cores
@@ -35,6 +36,10 @@ _LAST_LEVEL, _TIE = 2.0, 1.6
 _USUAL_CONTRAST = 12.0
 #: An image that is nearly all background has less than this, which would erase its few features.
 _LEAST_CONTRAST = 2.0
+#: Data without noise have more than this.
+_MOST_CONTRAST = 200.0
+#: Noise with less than this multiple of its stated variance does no harm.
+_LEAST_EXCESS = 4.0
 #: A slope below this many noise SDs is flat. Flatness is the share of such slopes in a window.
 _FLAT_SLOPE, _FLAT_WINDOW = 0.5, 10.0
 #: Where all is flat: the weight of the sparse term, and how much of the tie it replaces.
@@ -73,14 +78,22 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
     from hpcdeblur.restoration.patch_groups import find_groups, shrink_groups
 
     contrast = max(problem.ratio**-0.5, _LEAST_CONTRAST) if sky is None else _SKY_CONTRAST
+    if contrast > _MOST_CONTRAST:
+        # The rough solves would ring from the borders, so the data are taken to be noisier.
+        problem, contrast = _noisier(problem, (contrast / _MOST_CONTRAST) ** 2), _MOST_CONTRAST
     faintness = min(contrast / _USUAL_CONTRAST, 1.0)
-    noise_sd = scale = _local_noise(problem)
     scene, floor = problem.blur.extend(problem.data), None
     if sky is None:
         shapes = Laplacian().shapes(scene.shape)
-        even = Laplacian(weights=[np.full(shape, contrast**-2, np.float32) for shape in shapes])
+        ratio = min(problem.ratio, _LEAST_CONTRAST**-2)
+        even = Laplacian(weights=[np.full(shape, ratio, np.float32) for shape in shapes])
         scene = _descend(problem, scene, Field(even), steps=300, tolerance=0.02)
+        if (excess := noise_excess(problem, scene)).max() > _LEAST_EXCESS:
+            problem = _noisier(problem, excess)
+            scene = _descend(problem, scene, Field(even), steps=300, tolerance=0.02)
+        noise_sd = scale = _local_noise(problem)
     else:
+        noise_sd = _local_noise(problem)
         floor = Floor.beneath(scene, noise_sd, sky - problem.offset / problem.noise_sd)
         scale, is_outside = floor.noise_sd, np.ones(scene.shape, bool)
         is_outside[problem.blur.frame] = False
@@ -124,6 +137,12 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
 def at_increments(values: Array, increments: Array) -> Array:
     """A smooth map on the scene, cut to the shape of one direction's increments."""
     return values[: increments.shape[0], : increments.shape[1]]
+
+
+def _noisier(problem: Problem, factor: Array | float) -> Problem:
+    """The same with its noise's variance multiplied."""
+    weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
+    return replace(problem, data_weights=(weights / factor).astype(np.float32))
 
 
 def _local_noise(problem: Problem) -> Array:
