@@ -24,12 +24,12 @@ def outcome(seed):
         if case.defects.any():
             image = hpcdeblur.restore(case.data, case.psf).image
         else:
-            run = hpcdeblur.sample(case.data, case.psf, store=Path(folder, "run.zarr"), workers=0)
-            image, warnings = run.mean, run.status()["warnings"]
+            run = hpcdeblur.sample(case.data, case.psf, store=Path(folder, "run.zarr"), workers=1)
+            image, warnings = run.mean, run.status["warnings"]
     kept, strongest = judge(case, image)
     lost = kept < LEAST_KEPT
     if lost.any() or strongest >= LEAST_SDS or warnings:
-        said = [text[:110] for text in warnings or ()]
+        said = [text[:130] for text in warnings or ()]
         print(seed, *case.kinds, kept[lost].round(2), f"{strongest:.1f} SDs", *said, flush=True)
     return case.kinds, lost, strongest >= LEAST_SDS, warnings
 

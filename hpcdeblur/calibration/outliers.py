@@ -53,12 +53,13 @@ def find_outliers(
     blunt as a Gaussian with the SD ``widest`` is kept, even if the PSF is wider.
     """
     found, near = np.zeros(values.shape, bool), np.isfinite(values)
+    near = judged = near & ~_skirts_of_gaps(values, kernel)
     # A second look finds what lay in the glare of a brighter hit.
     for _ in range(2):
         if near.any():
             rest = np.where(found, np.nan, values)
-            new = _search(rest, near, (kernel, widest), variance, origin, sds)
-            found, near = found | new, ndimage.maximum_filter(new, _WINDOW)
+            new = judged & _search(rest, near, (kernel, widest), variance, origin, sds)
+            found, near = found | new, judged & ndimage.maximum_filter(new, _WINDOW)
     if min(values.shape) >= _LINE:
         filled, psf = fill(values)[0], kernel.values
         least = variance(running_median(filled, 3)) if callable(variance) else variance
@@ -67,6 +68,18 @@ def find_outliers(
         found |= _bad_rows(filled, sds * noise, psf, width)
         found |= _bad_rows(filled.T, sds * noise.T, psf.T, width).T
     return found & np.isfinite(values)
+
+
+def _skirts_of_gaps(values: Array, kernel: Kernel) -> Array:
+    """A gap that is bright all round hides a saturated star, whose skirt no window can explain."""
+    gaps = np.isnan(values)
+    if not gaps.any() or gaps.all():
+        return gaps
+    filled, (labels, count) = fill(values)[0], ndimage.label(gaps)
+    is_dim = ~gaps & (filled - running_median(filled, _LINE) <= GROSS_SDS * rough_noise(filled))
+    is_star = np.arange(count + 1) > 0
+    is_star[labels[ndimage.binary_dilation(is_dim)]] = False
+    return ndimage.maximum_filter(is_star[labels], 2 * round(2 * kernel.width) + 3)
 
 
 def _bad_rows(values: Array, limit: Array, psf: Array, width: float) -> Array:
@@ -173,6 +186,8 @@ class _WindowModel(NamedTuple):
     precisions: Array
     #: And the terms' products under those precisions.
     grams: Array
+    #: The PSF's highest value.
+    peak: float
 
     @property
     def nbytes(self) -> int:
@@ -189,18 +204,20 @@ def _window_model(kernel: Kernel, widest: float) -> _WindowModel:
     line = np.exp(-0.5 * (fft.fftfreq(torus[0], 1 / torus[0]) / _sharpest(psf, widest)) ** 2)
     sharper = np.outer(line, line) / line.sum() ** 2
     own = np.pad(psf, [(0, n - k) for n, k in zip(torus, psf.shape, strict=True)])
-    own = np.roll(own, np.negative(np.unravel_index(psf.argmax(), psf.shape)), (0, 1))
+    peak = np.unravel_index(ndimage.gaussian_filter(psf, 1, mode="constant").argmax(), psf.shape)
+    own = np.roll(own, np.negative(peak), (0, 1))
 
     gain = np.maximum(np.abs(fft.rfft2(own)), np.abs(fft.rfft2(sharper))) ** 2
     scene = fft.irfft2(gain / (laplacian_response(torus) + 1e-2), torus)[lags]
     free = linalg.null_space(np.array([np.ones(len(rows)), rows, columns]))
     powers, vectors = linalg.eigh(free.T @ scene @ free)
-    # What is bright on the window's rim may shine in from outside.
+    # What is bright on the window's rim may shine in from outside. In a corner, any hit could.
     down, across = ((at == SIDE - 1) * 1 - (at == 0) for at in (rows, columns))
-    beyond = own[lags[0] - 2 * down, lags[1] - 2 * across].T
+    step = np.where(down * across, 0, 2)
+    beyond = own[lags[0] - step * down, lags[1] - step * across].T
     beyond /= np.maximum(np.diag(beyond), psf.max() / 100)[:, None]
     loads = np.vstack([np.eye(len(rows)), beyond, sharper[lags] / sharper.max()]) @ free @ vectors
     precisions = 1 / (1 + np.outer(_STRENGTHS, np.maximum(powers, 0)))
     grams = np.array([loads * each @ loads.T for each in precisions])
     determinants = -np.log(precisions).sum(axis=1)
-    return _WindowModel(loads, np.column_stack([precisions, determinants]), grams)
+    return _WindowModel(loads, np.column_stack([precisions, determinants]), grams, psf.max())

@@ -121,7 +121,13 @@ def _variance(pixels: Array, excess: Array, is_kept: Array, i: int, height: floa
 
 @inner_kernel
 def _leave_out(
-    equations: Array, pixels: Array, window: Array, noise: float, first: int, found: Array
+    equations: Array,
+    pixels: Array,
+    window: Array,
+    noise: float,
+    inexact: float,
+    first: int,
+    found: Array,
 ) -> None:
     """Try the suspects, which are ``pixels[first:]``, from the worst explained on."""
     count, excess = len(pixels), window[1]
@@ -166,6 +172,7 @@ def _leave_out(
                     squares[i] = height**2 * equations[i, i] / (variance + photons)
                     # The gain comes from a skirt that is missing, and a skirt has few photons.
                     total += variance + _PSF_ERROR * photons
+                    total += (inexact * height) ** 2 * equations[i, i] / PRICE
                     group[i] = squares[i] > PRICE
             # A plateau may run into a star. Those members go, and the rest are tried again.
             if group.sum() < size:
@@ -183,7 +190,7 @@ def _leave_out(
 
 @kernel
 def weigh_suspects(
-    planes: Array, corners: Array, loads: Array, precisions: Array, grams: Array
+    planes: Array, corners: Array, loads: Array, precisions: Array, grams: Array, peak: float
 ) -> Array:
     """For the windows at these corners: the deviance that each outlier gains, and its squared SDs.
 
@@ -192,6 +199,8 @@ def weigh_suspects(
     above the background.
     """
     found = np.zeros((len(corners), 2, _PIXELS))
+    # A point between pixels misses the model by this share. Under a narrow PSF, so would a hit.
+    inexact = _PSF_ERROR * max(1 - 2 * peak, 0)
     window, weighted = np.empty((len(planes), _PIXELS)), np.empty(loads.shape[1])
     for n in range(len(corners)):
         for i in range(len(planes)):
@@ -234,5 +243,5 @@ def weigh_suspects(
 
         for k in range(gaps):
             _free(equations, k)
-        _leave_out(equations, terms[:free], window, noise, gaps, found[n])
+        _leave_out(equations, terms[:free], window, noise, inexact, gaps, found[n])
     return found

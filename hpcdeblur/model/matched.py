@@ -16,7 +16,7 @@ from hpcdeblur.model.types import Array, Operator, Region
 #: The spots are Gaussians with these SDs, in widths of the PSF. Any size up to six widths is
 #: matched by one of them to within 8%.
 SCALES = 0.0, 1.5, 4.0
-_TRUNCATE = 3.0
+_TRUNCATE, _GROUND = 3.0, 5.0
 #: No PSF is exact, so a misfit of this share of a feature's height is no evidence.
 _PSF_ERROR = 0.1
 #: A pixel that expects fewer counts is weighed as if it expected these, or it would drown the rest.
@@ -41,9 +41,9 @@ def spread(light: Array, size: float) -> Array:
     return ndimage.gaussian_filter(light, size, mode="constant", radius=_radius(size))
 
 
-def ground(image: Array, blur: Blur, size: float) -> Array:
-    """A median so wide that a spot of this size is no part of it."""
-    return running_median(image, 2 * round(5 * math.hypot(size, blur.kernel.width)) + 1)
+def ground(image: Array, width: float, size: float = 0.0) -> Array:
+    """A median so wide that a spot of this size, under a PSF of this width, is no part of it."""
+    return running_median(image, 2 * round(_GROUND * math.hypot(size, width)) + 1)
 
 
 def lenient(weights: Array, detail: Array) -> Array:
@@ -53,7 +53,7 @@ def lenient(weights: Array, detail: Array) -> Array:
 
 def reach(blur: Blur) -> int:
     """How far the filters look, beyond the PSF's own reach."""
-    return _radius(SCALES[-1] * blur.kernel.width)
+    return _radius(SCALES[-1] * blur.kernel.width) + round(_GROUND * blur.kernel.width) + 1
 
 
 def match_spots(

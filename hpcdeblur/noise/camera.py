@@ -93,7 +93,9 @@ class Camera(Noise):
                 # The smooth prior takes some noise for detail, and reads photographs 10% low.
                 measured = math.sqrt(math.prod(detector.sd_range))
                 # And it takes sharp stars for noise, which the calmer pixels then contradict.
-                ceiling = max(measured, *(float(np.median(rough_noise(tile.values))) for tile in tiles))
+                ceiling = max(
+                    measured, *(float(np.median(rough_noise(tile.values))) for tile in tiles)
+                )
                 sd = min(max(measured, sd), _MOST_RAISED * sd, ceiling)
                 reason = "; ".join(["it is white, with one SD", *detector.doubts])
             if not is_named:

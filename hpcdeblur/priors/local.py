@@ -92,6 +92,10 @@ class Local(Prior):
     #: Why it has a sky or none.
     reason: str = ""
 
+    @property
+    def has_floor(self) -> bool:
+        return self.sky is not None
+
     @classmethod
     def fit(
         cls, likelihood: Likelihood, smooth_precision: float, options: ModelOptions

@@ -225,7 +225,8 @@ def _better_weights(
             pull = replace(prior, weights=weights).pull(tile.field)
             expected[n] += np.sum(known * roughness**n)
             found[n] += inner(tile.field - prior.level, pull)
-    factors = np.clip(expected / np.maximum(found, 1e-300), 0.25, 4)
+    # A field that is dark throughout has neither energy, and its weights must then stay.
+    factors = np.clip((expected + 1e-3) / (np.maximum(found, 0) + 1e-3), 0.25, 4)
     shares = np.clip(factors * prior.weights / typical, _LEAST_WEIGHTS, _MOST_WEIGHTS)
     own, slope, curvature = (typical * shares).tolist()
     return own, slope, curvature

@@ -38,13 +38,13 @@ class _Spots(NamedTuple):
 
 def restore_features(problem: Problem, scene: Array, has_floor: bool) -> Array:
     """With a floor, a dark spot must be darker than the sky, or stars would get their rings."""
-    blur, data = problem.blur, problem.data
+    blur, data, width = problem.blur, problem.data, problem.blur.kernel.width
     weights = np.ones_like(data) if problem.data_weights is None else problem.data_weights
-    weights = lenient(weights, blur.forward(scene - ground(scene, blur, 0)))
+    weights = lenient(weights, blur.forward(scene - ground(scene, width)))
     for _ in range(_ROUNDS):
         residual, found = data - blur.forward(scene), []
         for match in match_spots(blur, residual, weights):
-            whole = match.of(data - blur.forward(ground(scene, blur, match.size)))
+            whole = match.of(data - blur.forward(ground(scene, width, match.size)))
             found.append(_find(match, whole, blur, has_floor))
         scene = scene + _fit(found, blur, residual, weights)
     return scene

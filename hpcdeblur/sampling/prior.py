@@ -56,6 +56,11 @@ class Prior:
     #: δ, in the inverse square of the image's units.
     precision: float
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether it keeps a Gaussian posterior's mean from falling below the sky."""
+        return False
+
     @classmethod
     def reach_under(cls, blur: Blur) -> int:
         """Its `reach`, unless what it draws is wider than a pixel and so adds to the PSF's."""

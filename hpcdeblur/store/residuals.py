@@ -1,6 +1,7 @@
 """What the mean leaves of the data, computed a region at a time."""
 
 import numpy as np
+from scipy import ndimage
 
 from hpcdeblur.model import matched
 from hpcdeblur.model.blur import Blur
@@ -35,6 +36,20 @@ def standard_residual(results: Results, region: Region) -> Array:
     return likelihood.standardise(region, blurred) / noise_scale(results)
 
 
+def unexcused_residual(results: Results, region: Region) -> Array:
+    """The same, less the misfit that a floor at the sky must leave on stars between pixels."""
+    values, likelihood = standard_residual(results, region), results.store.likelihood
+    if not results.store.prior.has_floor:
+        return values
+    blur, reach = likelihood.blur, matched.reach(likelihood.blur)
+    window = intersect(grow(region, (reach, reach)), whole(blur.data_shape))
+    detail = _detail(_blurred_mean(results, window, blur), blur.kernel.width)
+    weights = likelihood.read(region)[1]
+    sds = detail[within(region, window)] * np.sqrt(1.0 if weights is None else weights)
+    most = matched.lenient(np.ones_like(sds), sds / likelihood.noise_sd) ** -0.5
+    return values / np.clip(np.abs(values) / 2, 1, most)
+
+
 def significance(results: Results, region: Region) -> Array:
     """The residual under the matched filters, in SDs. No value depends on the region asked for."""
     likelihood = results.store.likelihood
@@ -54,11 +69,10 @@ def significance(results: Results, region: Region) -> Array:
         data, weights = likelihood.read(window)
         weights = known * (1.0 if weights is None else weights.astype(np.float64))
         known = weights > 0
-        left = np.where(known, data - blurred, 0) / (likelihood.noise_sd * noise_scale(results))
-        # Single precision is faster, and is enough where all pixels are alike.
-        is_even = blur.is_uniform and not results.store.target.has_data_weights
-        dtype = np.float32 if is_even else np.float64
-        values = matched.significance(part, left.astype(dtype), weights.astype(dtype), width)
+        unit = likelihood.noise_sd * noise_scale(results)
+        left = np.where(known, data - blurred, 0) / unit
+        weights = matched.lenient(weights, _detail(blurred, width) / unit)
+        values = matched.significance(part, left, weights, width)
     if not known.all():
         # Deep in a hole, a filter's far tail would only repeat the pixels on the rim.
         seen = part.squared_adjoint(known.astype(np.float64))
@@ -77,6 +91,11 @@ def judged(store: Store) -> Region:
 def noise_scale(results: Results) -> float:
     """The inferred noise SD over the one at the start, or 1."""
     return results.record.get("noise_sd", results.settings.noise_sd) / results.settings.noise_sd
+
+
+def _detail(blurred: Array, width: float) -> Array:
+    """An error in a feature's shape reaches a pixel further than its light."""
+    return ndimage.maximum_filter(np.abs(blurred - matched.ground(blurred, width)), 3)
 
 
 def _blurred_mean(results: Results, region: Region, blur: Blur) -> Array:

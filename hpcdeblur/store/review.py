@@ -136,7 +136,7 @@ def _examine(binning: Binning | None, tile: Region, results: Results) -> Evidenc
     places = Places.find(residuals.significance(results, window), window, tile, apart, limit)
     sums = ResidualSums()
     if not is_empty(inner := intersect(tile, residuals.judged(store))):
-        sums.add(residuals.standard_residual(results, inner), (inner[0].start, inner[1].start))
+        sums.add(residuals.unexcused_residual(results, inner), (inner[0].start, inner[1].start))
     if binning is None:
         left_out = int(np.isinf(store.noise.sd_map(store.images)[tile]).sum())
         return Evidence(origin, places, sums, left_out, None)
