@@ -7,6 +7,7 @@ import logging
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -17,37 +18,38 @@ import hpcdeblur
 
 
 def outcome(seed):
-    """Only a case without defects is sampled, for its warnings. `restore` gives the same mean."""
-    logging.getLogger("hpcdeblur").setLevel(logging.ERROR)
-    case, warnings = draw_case(seed), None
+    """Only a case without defects is sampled, for the warnings of its residual."""
+    case, said, logger = draw_case(seed), BufferingHandler(100), logging.getLogger("hpcdeblur")
+    logger.handlers[:] = [said]
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
-        if case.defects.any():
-            image = hpcdeblur.restore(case.data, case.psf).image
-        else:
+        if is_clean := not case.defects.any():
             run = hpcdeblur.sample(case.data, case.psf, store=Path(folder, "run.zarr"), workers=1)
             image, warnings = run.mean, run.status["warnings"]
+        else:
+            image = hpcdeblur.restore(case.data, case.psf).image
+            warnings = [record.getMessage() for record in said.buffer]
     kept, strongest = judge(case, image)
-    lost = kept < LEAST_KEPT
-    if lost.any() or strongest >= LEAST_SDS or warnings:
-        said = [text[:130] for text in warnings or ()]
-        print(seed, *case.kinds, kept[lost].round(2), f"{strongest:.1f} SDs", *said, flush=True)
-    return case.kinds, lost, strongest >= LEAST_SDS, warnings
+    lost, is_false = kept < LEAST_KEPT, strongest >= LEAST_SDS
+    if lost.any() or is_false or (is_clean and warnings):
+        starts = [text[:70] for text in warnings]
+        print(seed, *case.kinds, kept[lost].round(2), f"{strongest:.1f} SDs", *starts, flush=True)
+    return case.kinds, lost, is_false, is_clean, bool(warnings)
 
 
 def main(first=10_000, cases=300):
     with ProcessPoolExecutor() as pool:
-        kinds, lost, false, warnings = zip(
-            *pool.map(outcome, range(first, first + cases)), strict=True
-        )
-    kinds, lost, false = np.array(kinds), np.array(lost), np.array(false)
-    for kind in "all", *np.unique(kinds):
-        own = (kinds == kind).any(axis=1) | (kind == "all")
+        outcomes = list(pool.map(outcome, range(first, first + cases)))
+    kinds, lost, false, clean, warned = map(np.array, zip(*outcomes, strict=True))
+    is_narrow = kinds[:, 1] == "undersampled"
+    groups = {kind: (kinds == kind).any(axis=1) for kind in np.unique(kinds)}
+    groups["defects, ordinary PSF"] = ~clean & ~is_narrow
+    groups["defects, narrow PSF"] = ~clean & is_narrow
+    for name, own in (groups | {"all": np.ones(cases, bool)}).items():
         print(
-            f"{kind}: {lost[own].sum()} of {lost[own].size} features lost, "
-            f"{false[own].sum()} of {own.sum()} cases with a false one"
+            f"{name}: {lost[own].sum()} of {lost[own].size} features lost. Of {own.sum()} cases, "
+            f"{false[own].sum()} have a false one ({(false & ~warned)[own].sum()} with no warning) "
+            f"and {warned[own].sum()} a warning."
         )
-    clean = [bool(said) for said in warnings if said is not None]
-    print(f"Clean cases with a warning: {sum(clean)} of {len(clean)}")
 
 
 if __name__ == "__main__":

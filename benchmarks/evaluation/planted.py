@@ -43,9 +43,9 @@ class Case(NamedTuple):
         return self.scene[REACH:-REACH, REACH:-REACH]
 
 
-def draw_case(seed):
+def draw_case(seed, kinds=None):
     rng = np.random.default_rng(seed)
-    kinds = tuple(str(rng.choice(each)) for each in (SCENES, PSFS, DETECTORS, DEFECTS))
+    kinds = kinds or tuple(str(rng.choice(each)) for each in (SCENES, PSFS, DETECTORS, DEFECTS))
     fine_psf, detector = _psf(rng, kinds[1]), kinds[2]
     pixel = np.ones((FINE, FINE))
     psf = signal.convolve2d(fine_psf, pixel, "full")[1::FINE, 1::FINE]

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 _EVIDENCE = 4.0
 #: The deviance by which a steeper spectrum must win before it is believed.
 _STRONG_EVIDENCE = 20.0
+#: Data without noise get this share of the scene's increments. Under less, solves would stall.
+_STAND_IN = 0.005
 
 
 class Precisions(NamedTuple):
@@ -186,6 +188,12 @@ def _fit(modes: Modes, noise_sd: float | None, prior_precision: float | None) ->
         noise_sd = _noise_beside_steeper_scene(modes)
         if noise_sd > 1.1 * found.noise_sd:
             return Fit(_maximise(modes, noise_sd, prior_precision), modes, steeper=True)
+        noise_free, best = (
+            profile_deviance(modes, ratio, None, prior_precision)
+            for ratio in (RATIO_RANGE[0], found.ratio)
+        )
+        if noise_free - best < _EVIDENCE and found.ratio < _STAND_IN**2:
+            found = found._replace(noise_sd=_STAND_IN / math.sqrt(found.prior_precision))
     return Fit(found, modes, steeper=False)
 
 

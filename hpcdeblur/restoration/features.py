@@ -36,7 +36,7 @@ class _Spots(NamedTuple):
     excess: Array
 
 
-def restore_features(problem: Problem, scene: Array, has_floor: bool) -> Array:
+def restore_features(problem: Problem, scene: Array, has_floor: bool = False) -> Array:
     """With a floor, a dark spot must be darker than the sky, or stars would get their rings."""
     blur, data, width = problem.blur, problem.data, problem.blur.kernel.width
     weights = np.ones_like(data) if problem.data_weights is None else problem.data_weights

@@ -19,7 +19,7 @@ from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.smoothing import smooth
 from hpcdeblur.model.types import Array
 from hpcdeblur.restoration.blind_band import noise_excess
-from hpcdeblur.restoration.features import restore_features
+from hpcdeblur.restoration.features import SIGNIFICANT, restore_features
 from hpcdeblur.restoration.problem import Progress
 from hpcdeblur.restoration.sky import Floor, saturated_cores
 from hpcdeblur.solvers.solve import solve
@@ -37,7 +37,7 @@ _USUAL_CONTRAST = 12.0
 #: An image that is nearly all background has less than this, which would erase its few features.
 _LEAST_CONTRAST = 2.0
 #: Data without noise have more than this.
-_MOST_CONTRAST = 200.0
+_MOST_CONTRAST = 1000.0
 #: Noise with less than this multiple of its stated variance does no harm.
 _LEAST_EXCESS = 4.0
 #: A slope below this many noise SDs is flat. Flatness is the share of such slopes in a window.
@@ -129,7 +129,7 @@ def find_pilot(problem: Problem, sky: float | None, progress: Progress | None = 
 
     if floor is None:
         scene = shrink_groups(scene, last * scale, groups)
-        return Pilot(restore_features(problem, scene, has_floor=False), noise_sd, faintness)
+        return Pilot(restore_features(problem, scene), noise_sd, faintness)
     scene = _refit_stars(problem, scene, floor)
     return Pilot(scene, noise_sd, faintness, scene - floor.values, cores)
 
@@ -185,27 +185,23 @@ def _sparse_field(scene: Array, flatness: Array, rounding: Array, jump: Array) -
 
 def _refit_stars(problem: Problem, scene: Array, floor: Floor) -> Array:
     """Lifting pixels to the floor adds light, which the stars and the sky must give back."""
-    scene = restore_features(problem, floor.lift(scene), has_floor=True)
-    floor = replace(floor, values=np.minimum(floor.values, scene))
     for _ in range(_FLUX_ROUNDS):
         scene = floor.capped(floor.lift(scene), problem)
         field = _pixel_field(floor.flux_variance(scene), scene)
         scene = _descend(problem, scene, field, tolerance=0.0)
     scene = floor.lift(scene)
-    shift = _sky_shift(problem, scene)
-    scene, floor = scene + shift, replace(floor, values=floor.values + shift)
-    scene = floor.balanced(floor.balanced(scene, problem), problem)
-    scene = restore_features(problem, scene, has_floor=True)
-    scene += _sky_shift(problem, scene)
-    return floor.balanced(floor.balanced(scene, problem), problem)
+    for _ in range(_FLUX_ROUNDS):
+        scene = floor.balanced(scene, problem)
+    return restore_features(problem, _refit_sky(problem, scene), has_floor=True)
 
 
-def _sky_shift(problem: Problem, scene: Array) -> Array:
-    """The residual's mean nearby, since the floor has clipped the sky's noise on one side."""
+def _refit_sky(problem: Problem, scene: Array) -> Array:
+    """The floor has clipped the sky's noise on one side. What stands out is no part of the sky."""
     weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
-    residual = weights * (problem.data - problem.blur.forward(scene))
-    total, count = (ndimage.gaussian_filter(values, _SKY_WINDOW) for values in (residual, weights))
-    return problem.blur.extend(total / (count + 1e-3))
+    residual = problem.data - problem.blur.forward(scene)
+    pull = np.sqrt(weights) * np.clip(np.sqrt(weights) * residual, -SIGNIFICANT, SIGNIFICANT)
+    total, count = (ndimage.gaussian_filter(values, _SKY_WINDOW) for values in (pull, weights))
+    return scene + problem.blur.extend(total / (count + 1e-3))
 
 
 def _pixel_field(variance: Array, centre: Array) -> Field:
