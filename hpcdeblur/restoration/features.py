@@ -20,8 +20,9 @@ from hpcdeblur.solvers.cg import conjugate_gradients
 
 #: A spot is found from this many SDs. Noise makes about five in a million pixels.
 SIGNIFICANT = 4.5
-#: Where the data surely hold something, its missing light need only be this many SDs.
-_LACKING = 2.5
+#: Where the data surely hold something, its missing light counts as a spot from the first of these
+#: SDs. Under the second, nothing is given back.
+_LACKING, _CHANCE = 2.5, 1.5
 _ROUNDS, _STEPS = 2, 12
 
 
@@ -61,10 +62,10 @@ def _find(match: Match, whole: Array, blur: Blur, has_floor: bool) -> _Spots:
     sought = np.abs(agreed if has_floor else lacking)
     is_lacking = peaks(sought * np.where(np.abs(whole) > SIGNIFICANT, SIGNIFICANT / _LACKING, 1))
     is_whole = peaks(np.abs(whole)) & ~ndimage.maximum_filter(is_lacking, side) & (agreed != 0)
-    at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > 1))
+    at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > _CHANCE))
     where = np.where(is_lacking[at], _summits(np.abs(lacking), at), _summits(np.abs(whole), at))
     places = _bilinear(where, blur.shape)
-    return _Spots(match.size, places, match.precision[at], lacking[at] ** 2 - 1)
+    return _Spots(match.size, places, match.precision[at], lacking[at] ** 2 - _CHANCE**2)
 
 
 def _summits(values: Array, at: tuple[Array, ...]) -> Array:
