@@ -10,6 +10,7 @@ A star costs nothing to explain, and so stays. A hit lacks the skirt that the PS
 it, which is the idea of L.A.Cosmic (van Dokkum, 2001).
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,6 +31,9 @@ _SUSPECT_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 5.3, 10.0
 #: also tried as Gaussians, with this share of its width. Stars with a FWHM of 2.4 pixels, or this
 #: SD, are safe whatever the PSF.
 _SHARPER, SAFE_WIDTH = 0.85, 1.0
+#: The share of its light by which a real star may miss the model. Where hits are common, what is
+#: doubtful is more likely one of them, and the second holds.
+_PSF_ERRORS = 0.25, 0.15
 #: The median's side. Patches up to half as wide can be found.
 _WINDOW = 11
 #: Rows and columns are also judged in stretches of this length.
@@ -186,8 +190,8 @@ class _WindowModel(NamedTuple):
     precisions: Array
     #: And the terms' products under those precisions.
     grams: Array
-    #: The PSF's highest value.
-    peak: float
+    #: The SD of the error in real light beside an outlier, and in a whole point, as shares.
+    errors: tuple[float, float]
 
     @property
     def nbytes(self) -> int:
@@ -219,5 +223,8 @@ def _window_model(kernel: Kernel, widest: float) -> _WindowModel:
     loads = np.vstack([np.eye(len(rows)), beyond, sharper[lags] / sharper.max()]) @ free @ vectors
     precisions = 1 / (1 + np.outer(_STRENGTHS, np.maximum(powers, 0)))
     grams = np.array([loads * each @ loads.T for each in precisions])
+    error = _PSF_ERRORS[math.isinf(widest)]
+    # Under a narrow PSF, a hit itself misses the model by little.
+    errors = error, error * max(1 - 2 * float(psf.max()), 0)
     determinants = -np.log(precisions).sum(axis=1)
-    return _WindowModel(loads, np.column_stack([precisions, determinants]), grams, psf.max())
+    return _WindowModel(loads, np.column_stack([precisions, determinants]), grams, errors)

@@ -9,8 +9,6 @@ from hpcdeblur.model.types import Array
 SIDE, CORE = 12, 4
 #: The deviance that each outlier must gain. Pixels within 2.2 SDs of the rest never do.
 PRICE = 5.0
-#: The SD of the error in a point's blurred light, as a share of that light.
-_PSF_ERROR = 0.15
 #: A point's peak is at most this many times its pixel's height, or two could cancel at will.
 _MOST_LIGHT = 3.0
 _PIXELS, _MOST_STEPS = SIDE * SIDE, 2000
@@ -110,13 +108,15 @@ def _plateau(pixels: Array, excess: Array, is_kept: Array, seed: int) -> Array:
 
 
 @inner_kernel
-def _variance(pixels: Array, excess: Array, is_kept: Array, i: int, height: float) -> float:
-    """Of the PSF's error in whatever real light lies under or beside an outlier."""
+def _light(pixels: Array, excess: Array, is_kept: Array, i: int, height: float) -> float:
+    """The most real light that lies under or beside an outlier."""
     light = abs(excess[pixels[i]] - height)
     for j in range(len(pixels)):
-        if is_kept[j] and excess[pixels[j]] * height > 0 and _touch(pixels[i], pixels[j]):
-            light = max(light, abs(excess[pixels[j]]))
-    return (_PSF_ERROR * light) ** 2
+        if is_kept[j] and _touch(pixels[i], pixels[j]):
+            # A dead pixel on a star's flank must still count, beside a peak twice as high.
+            share = 1.0 if excess[pixels[j]] * height > 0 else 0.5
+            light = max(light, share * abs(excess[pixels[j]]))
+    return light
 
 
 @inner_kernel
@@ -125,7 +125,7 @@ def _leave_out(
     pixels: Array,
     window: Array,
     noise: float,
-    inexact: float,
+    errors: tuple[float, float],
     first: int,
     found: Array,
 ) -> None:
@@ -167,12 +167,12 @@ def _leave_out(
                     height = without[i, -1]
                     for j in range(len(fluxes)):
                         height -= refitted[j] * without[i, count + j]
-                    variance = noise + _variance(pixels, excess, rest, i, height)
+                    variance = noise + (errors[0] * _light(pixels, excess, rest, i, height)) ** 2
                     photons = max(window[3, pixels[i]] - noise, 0)
                     squares[i] = height**2 * equations[i, i] / (variance + photons)
                     # The gain comes from a skirt that is missing, and a skirt has few photons.
-                    total += variance + _PSF_ERROR * photons
-                    total += (inexact * height) ** 2 * equations[i, i] / PRICE
+                    total += variance + errors[0] * photons
+                    total += (errors[1] * height) ** 2 * equations[i, i] / PRICE
                     group[i] = squares[i] > PRICE
             # A plateau may run into a star. Those members go, and the rest are tried again.
             if group.sum() < size:
@@ -190,7 +190,12 @@ def _leave_out(
 
 @kernel
 def weigh_suspects(
-    planes: Array, corners: Array, loads: Array, precisions: Array, grams: Array, peak: float
+    planes: Array,
+    corners: Array,
+    loads: Array,
+    precisions: Array,
+    grams: Array,
+    errors: tuple[float, float],
 ) -> Array:
     """For the windows at these corners: the deviance that each outlier gains, and its squared SDs.
 
@@ -199,8 +204,6 @@ def weigh_suspects(
     above the background.
     """
     found = np.zeros((len(corners), 2, _PIXELS))
-    # A point between pixels misses the model by this share. Under a narrow PSF, so would a hit.
-    inexact = _PSF_ERROR * max(1 - 2 * peak, 0)
     window, weighted = np.empty((len(planes), _PIXELS)), np.empty(loads.shape[1])
     for n in range(len(corners)):
         for i in range(len(planes)):
@@ -243,5 +246,5 @@ def weigh_suspects(
 
         for k in range(gaps):
             _free(equations, k)
-        _leave_out(equations, terms[:free], window, noise, inexact, gaps, found[n])
+        _leave_out(equations, terms[:free], window, noise, errors, gaps, found[n])
     return found
