@@ -24,9 +24,9 @@ from hpcdeblur.model.types import Array, Shape
 
 #: How far around a pixel its verdict looks.
 REACH = 32
-#: In noise SDs: a suspect, an outlier, which chance makes once in ten million pixels, and one that
-#: not even skewed noise makes.
-_SUSPECT_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 5.3, 10.0
+#: In noise SDs: a suspect, an outlier among many, one that chance makes once in ten million
+#: pixels, and one that not even skewed noise makes.
+_SUSPECT_SDS, COMMON_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 3.7, 5.3, 10.0
 #: Points may be sharper than the PSF, by lying between pixels or by an error in it. So they are
 #: also tried as Gaussians, with this share of its width. Stars with a FWHM of 2.4 pixels, or this
 #: SD, are safe whatever the PSF.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hpcdeblur.calibration.outliers import SAFE_WIDTH, find_outliers
+from hpcdeblur.calibration.outliers import COMMON_SDS, find_outliers
 from hpcdeblur.model.kernel import Kernel
 from hpcdeblur.model.neighbours import fill
 from hpcdeblur.model.types import Array, Region, Shape, Sliceable
@@ -82,10 +82,14 @@ class Curve(NamedTuple):
     def at(self, pixels: Pixels, level: Array) -> Array:
         return self.variance(level, pixels.exposure, pixels.floor_scale)
 
-    def outliers(self, pixels: Pixels, kernel: Kernel, trusts_psf: bool = False) -> Array:
-        """If it ``trusts_psf``, even what is as blunt as a sharp star may be an outlier."""
-        variance, widest = partial(self.at, pixels), np.inf if trusts_psf else SAFE_WIDTH
-        return find_outliers(pixels.values, kernel, variance, origin=pixels.origin, widest=widest)
+    def outliers(self, pixels: Pixels, kernel: Kernel, are_common: bool = False) -> Array:
+        """Where hits ``are_common``, what is faint, or as blunt as a sharp star, may be one too."""
+        variance, origin = partial(self.at, pixels), pixels.origin
+        if not are_common:
+            return find_outliers(pixels.values, kernel, variance, origin=origin)
+        return find_outliers(
+            pixels.values, kernel, variance, origin=origin, sds=COMMON_SDS, widest=np.inf
+        )
 
     def signal(self, pixels: Pixels) -> Array:
         """The blurred scene, by Lee's (1980) filter.

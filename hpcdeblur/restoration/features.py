@@ -23,6 +23,8 @@ SIGNIFICANT = 4.5
 #: Where the data surely hold something, its missing light counts as a spot from the first of these
 #: SDs. Under the second, nothing is given back.
 _LACKING, _CHANCE = 2.5, 1.5
+#: In widths of the PSF. The data cannot tell a smaller spot from this, and only stars are points.
+_LEAST_SIZE = 0.6
 _ROUNDS, _STEPS = 2, 12
 
 
@@ -65,7 +67,8 @@ def _find(match: Match, whole: Array, blur: Blur, has_floor: bool) -> _Spots:
     at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > _CHANCE))
     where = np.where(is_lacking[at], _summits(np.abs(lacking), at), _summits(np.abs(whole), at))
     places = _bilinear(where, blur.shape)
-    return _Spots(match.size, places, match.precision[at], lacking[at] ** 2 - _CHANCE**2)
+    size = match.size if has_floor else max(match.size, _LEAST_SIZE * blur.kernel.width)
+    return _Spots(size, places, match.precision[at], lacking[at] ** 2 - _CHANCE**2)
 
 
 def _summits(values: Array, at: tuple[Array, ...]) -> Array:
