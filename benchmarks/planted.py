@@ -7,7 +7,6 @@ import logging
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -17,19 +16,21 @@ from threadpoolctl import threadpool_limits
 import hpcdeblur
 
 
+def sampled(case):
+    with tempfile.TemporaryDirectory() as folder:
+        run = hpcdeblur.sample(case.data, case.psf, store=Path(folder, "run.zarr"), workers=1)
+        return run.status["warnings"]
+
+
 def outcome(seed):
-    """Only a case without defects is sampled, for the warnings of its residual."""
-    case, said, logger = draw_case(seed), BufferingHandler(100), logging.getLogger("hpcdeblur")
-    logger.handlers[:] = [said]
-    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
-        if is_clean := not case.defects.any():
-            run = hpcdeblur.sample(case.data, case.psf, store=Path(folder, "run.zarr"), workers=1)
-            image, warnings = run.mean, run.status["warnings"]
-        else:
-            image = hpcdeblur.restore(case.data, case.psf).image
-            warnings = [record.getMessage() for record in said.buffer]
+    """`restore` gives the mean. A run gives the warnings, if the case is clean or goes wrong."""
+    logging.getLogger("hpcdeblur").addHandler(logging.NullHandler())
+    case = draw_case(seed)
+    with threadpool_limits(1):
+        image, is_clean = hpcdeblur.restore(case.data, case.psf).image, not case.defects.any()
     kept, strongest = judge(case, image)
     lost, is_false = kept < LEAST_KEPT, strongest >= LEAST_SDS
+    warnings = sampled(case) if is_clean or is_false else []
     if lost.any() or is_false or (is_clean and warnings):
         starts = [text[:70] for text in warnings]
         print(seed, *case.kinds, kept[lost].round(2), f"{strongest:.1f} SDs", *starts, flush=True)
@@ -47,9 +48,9 @@ def main(first=10_000, cases=300):
     for name, own in (groups | {"all": np.ones(cases, bool)}).items():
         print(
             f"{name}: {lost[own].sum()} of {lost[own].size} features lost. Of {own.sum()} cases, "
-            f"{false[own].sum()} have a false one ({(false & ~warned)[own].sum()} with no warning) "
-            f"and {warned[own].sum()} a warning."
+            f"{false[own].sum()} have a false one ({(false & ~warned)[own].sum()} in silence)."
         )
+    print(f"Of {clean.sum()} clean cases, {warned[clean].sum()} get a warning.")
 
 
 if __name__ == "__main__":

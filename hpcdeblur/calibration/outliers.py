@@ -94,10 +94,14 @@ def _bad_rows(values: Array, limit: Array, psf: Array, width: float) -> Array:
         taps = [-0.5, 0, 1, 0, -0.5], [-0.5, 0.5, 0, 0.5, -0.5], [-0.5, 0, 0, 0, 0.5]
         return [ndimage.correlate1d(image, each, 0, mode="mirror") for each in taps]
 
-    share = 1.0
-    for line in np.pad(psf.sum(axis=1), 2), np.exp(-0.5 * (np.arange(-2, 3) / width) ** 2):
-        height, skirt, _ = (each[line.argmax()] for each in relief(line))
-        share = np.clip(skirt / (height + 1e-12), 0, share)
+    def skirt_share(line: Array) -> float:
+        height, skirt, _ = (each[line.argmax() + 2] for each in relief(np.pad(line, 2)))
+        return max(skirt / (height + 1e-12), 0)
+
+    own = skirt_share(psf.sum(axis=1))
+    sharp = skirt_share(np.exp(-0.5 * (np.arange(-2, 3) / width) ** 2))
+    # A line may be sharper than the PSF, but not by much. A parabola's share is 3/4.
+    share = np.clip(sharp, _SHARPER**2 * min(own, 0.75), own)
     height, skirt, slope = relief(median_along(values, _LINE))
     # A median of n values is as uncertain as a mean of 2 n / π.
     is_tall = np.abs(share * height - skirt) > limit * (np.pi / 2 / _LINE) ** 0.5

@@ -56,12 +56,14 @@ def estimate_precisions(
     noise_map: Sliceable | None = None,
     noise_sd: float | None = None,
     prior_precision: float | None = None,
+    shows_noise: bool = False,
 ) -> Precisions:
     """Maximise the marginal likelihood over whichever of the two is not given.
 
     NaN in ``data`` marks a pixel without data. About a million pixels are read, however large
     the image. A ``noise_map`` fixes the noise, and ``noise_sd`` is then only a typical level:
-    the one given, or else the map's median.
+    the one given, or else the map's median. With ``shows_noise``, no warning
+    says that it has none.
     """
     if noise_sd is not None and prior_precision is not None:
         return Precisions(noise_sd, prior_precision)
@@ -69,7 +71,7 @@ def estimate_precisions(
     if noise_map is not None and noise_sd is None:
         noise_sd = median_noise_sd(tiles)
     fit = fit_tiles(tiles, blur, noise_sd, prior_precision)
-    warn_if_undetermined(fit, noise_sd, prior_precision)
+    warn_if_undetermined(fit, noise_sd, prior_precision, shows_noise)
     return fit.precisions
 
 
@@ -131,7 +133,9 @@ def fit_tiles(
     return fit._replace(settled=False)
 
 
-def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: float | None) -> None:
+def warn_if_undetermined(
+    fit: Fit, noise_sd: float | None, prior_precision: float | None, shows_noise: bool = False
+) -> None:
     """Say so if the fit did not settle, or is no better than one with no noise or no scene."""
     found, modes, steeper, settled = fit
     if not settled:
@@ -146,7 +150,7 @@ def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: floa
         profile_deviance(modes, ratio, noise_sd, prior_precision) - best < _EVIDENCE
         for ratio in RATIO_RANGE
     )
-    if no_noise and noise_sd is None:
+    if no_noise and noise_sd is None and not shows_noise:
         logger.warning(
             "The image shows no measurable white noise, so its estimated noise SD, %.3g, is "
             "only a stand-in. That is right for a simulated blur. But if the image was denoised, "
@@ -154,7 +158,7 @@ def warn_if_undetermined(fit: Fit, noise_sd: float | None, prior_precision: floa
             "image, or give the noise SD that it had.",
             found.noise_sd,
         )
-    elif no_noise:
+    elif no_noise and noise_sd is not None:
         logger.warning(
             "The noise SD, %.3g, is far too small for this image and PSF. Check its units.",
             found.noise_sd,

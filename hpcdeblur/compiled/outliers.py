@@ -3,7 +3,8 @@
 import numpy as np
 
 from hpcdeblur.compiled import inner_kernel, kernel
-from hpcdeblur.model.types import Array
+
+Array = np.ndarray
 
 #: Each window judges the square of pixels in its middle.
 SIDE, CORE = 12, 4

@@ -87,22 +87,7 @@ class Camera(Noise):
         kernels = [blur.part(tile.region).kernel for tile in sample]
         detector = fit_detector(tiles, blur.kernels[0], kernels, floor, flat is not None)
         if detector is None or not (detector.findings or is_named):
-            white = Constant.fit(observation, blur, options)
-            sd, reason = white.noise.sd, "too little of the image shows noise to tell more"
-            if detector is not None:
-                # The smooth prior takes some noise for detail, and reads photographs 10% low.
-                measured = math.sqrt(math.prod(detector.sd_range))
-                # And it takes sharp stars for noise, which the calmer pixels then contradict.
-                ceiling = max(
-                    measured, *(float(np.median(rough_noise(tile.values))) for tile in tiles)
-                )
-                sd = min(max(measured, sd), _MOST_RAISED * sd, ceiling)
-                reason = "; ".join(["it is white, with one SD", *detector.doubts])
-            if not is_named:
-                logger.info("Constant noise, since %s.", reason)
-                return white._replace(noise=Constant(sd, reason))
-            camera = cls(sd, floor or sd**2, reason=reason)
-            return white._replace(noise=camera)
+            return cls._white(observation, blur, options, detector, tiles)
 
         camera = cls._of(detector, flat is not None)
         if not camera.allowance:
@@ -132,6 +117,40 @@ class Camera(Noise):
         )
         camera = replace(camera, sd=float(found.noise_sd))
         return NoiseFit(camera, float(found.prior_precision), images.maps)
+
+    @classmethod
+    def _white(
+        cls,
+        observation: Observation,
+        blur: Blur,
+        options: ModelOptions,
+        detector: Detector | None,
+        tiles: list[Pixels],
+    ) -> NoiseFit:
+        sd, precision = map(
+            float,
+            estimate_precisions(
+                observation.data,
+                blur,
+                noise_map=observation.noise_map,
+                noise_sd=options.noise_sd,
+                prior_precision=options.prior_precision,
+                shows_noise=detector is not None,
+            ),
+        )
+        reason = "too little of the image shows noise to tell more"
+        if detector is not None:
+            # The smooth prior takes some noise for detail, and reads photographs 10% low.
+            measured = math.sqrt(math.prod(detector.sd_range))
+            # And it takes sharp stars for noise, which the calmer pixels then contradict.
+            calm = max(float(np.median(rough_noise(tile.values))) for tile in tiles)
+            sd = min(max(measured, sd), _MOST_RAISED * sd, max(measured, calm))
+            reason = "; ".join(["it is white, with one SD", *detector.doubts])
+        if not options.noise_model:
+            logger.info("Constant noise, since %s.", reason)
+            return NoiseFit(Constant(sd, reason), precision, {})
+        floor = 1.0 if observation.noise_map is not None else (options.noise_sd or sd) ** 2
+        return NoiseFit(cls(sd, floor, reason=reason), precision, {})
 
     @classmethod
     def _of(cls, detector: Detector, has_flat: bool) -> "Camera":

@@ -20,7 +20,7 @@ from hpcdeblur.noise.curve_fit import CurveFit, CurveFitter
 #: One SD is within 10% of all that differ by less than this factor.
 _EVEN = 1.2
 #: Chance makes a few doubtful outliers, but not this many. A bad column does.
-_MANY_OUTLIERS = 100
+_MANY_OUTLIERS = 50
 #: If this share of the pixels are hits, then so are blunt spots that are sharper than the PSF.
 _MANY_HITS = 0.005
 #: An allowance of this many times the noise's variance is a wrong model, and no correlation.

@@ -27,7 +27,7 @@ def noise_excess(problem: Problem, scene: Array) -> Array:
     margins = [(side, side) for side in kernel.shape]
     torus = tuple(np.add(problem.data.shape, 2 * np.array(kernel.shape)))
     gain = np.square(np.abs(transfer(kernel, torus, np.dtype(np.float32))))
-    erased = 1 / (1 + np.square(np.minimum(gain / (np.quantile(gain, _ERASED) + 1e-12), 1e6)))
+    erased = 1 / (1 + np.square(gain / max(np.quantile(gain, _ERASED), _PASSED * _UNKNOWN)))
     least = np.average(gain, weights=np.square(erased)) + _UNKNOWN
     if _PASSED * least > 1:
         return np.ones_like(weights)

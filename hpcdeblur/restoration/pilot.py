@@ -192,7 +192,8 @@ def _refit_stars(problem: Problem, scene: Array, floor: Floor) -> Array:
     scene = floor.lift(scene)
     for _ in range(_FLUX_ROUNDS):
         scene = floor.balanced(scene, problem)
-    return restore_features(problem, _refit_sky(problem, scene), has_floor=True)
+    scene = restore_features(problem, _refit_sky(problem, scene), has_floor=True)
+    return _refit_sky(problem, scene)
 
 
 def _refit_sky(problem: Problem, scene: Array) -> Array:
