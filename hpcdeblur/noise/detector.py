@@ -23,6 +23,8 @@ _EVEN = 1.2
 _MANY_OUTLIERS = 50
 #: If this share of the pixels are hits, then so are blunt spots that are sharper than the PSF.
 _MANY_HITS = 0.005
+#: No track is this long along an axis.
+_TRACK = 21
 #: An allowance of this many times the noise's variance is a wrong model, and no correlation.
 _GROSS_ERROR = 15.0
 
@@ -89,7 +91,9 @@ def fit_detector(
     if (fit := fit_curve(clean)) is None:
         return None
     masks = [fit.curve.outliers(tile, kernel) for tile in tiles]
-    spots = bool(np.mean(masks) > _MANY_HITS)
+    # A bad row or column is one fault, however many pixels it has.
+    lines = [ndimage.grey_opening(masks, size) for size in ((1, 1, _TRACK), (1, _TRACK, 1))]
+    spots = bool(np.mean(masks & ~np.any(lines, axis=0)) > _MANY_HITS)
     if spots:
         masks = [fit.curve.outliers(tile, kernel, spots) for tile in tiles]
     share = float(np.mean(masks))
