@@ -37,7 +37,7 @@ def outcome(seed):
     return case.kinds, lost, is_false, is_clean, bool(warnings)
 
 
-def main(first=10_000, cases=300):
+def main(first=20_000, cases=300):
     with ProcessPoolExecutor() as pool:
         outcomes = list(pool.map(outcome, range(first, first + cases)))
     kinds, lost, false, clean, warned = map(np.array, zip(*outcomes, strict=True))

@@ -23,7 +23,7 @@ from hpcdeblur.model.neighbours import fill, median_along, running_median
 from hpcdeblur.model.types import Array, Shape
 
 #: How far around a pixel its verdict looks.
-REACH = 32
+REACH = 48
 #: In noise SDs: a suspect, an outlier among many, one that chance makes once in ten million
 #: pixels, and one that not even skewed noise makes.
 _SUSPECT_SDS, COMMON_SDS, _OUTLIER_SDS, GROSS_SDS = 2.5, 3.7, 5.3, 10.0
@@ -102,10 +102,13 @@ def _bad_rows(values: Array, limit: Array, psf: Array, width: float) -> Array:
     sharp = skirt_share(np.exp(-0.5 * (np.arange(-2, 3) / width) ** 2))
     # A line may be sharper than the PSF, but not by much. A parabola's share is 3/4.
     share = np.clip(sharp, _SHARPER**2 * min(own, 0.75), own)
-    height, skirt, slope = relief(median_along(values, _LINE))
+    height, skirt, slope = relief(medians := median_along(values, _LINE))
+    # A bad row stands alone. In a grating, the next real line lies just beyond.
+    beyond = ndimage.correlate1d(medians, [-0.5, 0.5, 0, 0, 0, 0.5, -0.5], 0, mode="mirror")
+    rest = np.max(np.abs([2 * skirt, 2 * beyond, slope]), axis=0)
     # A median of n values is as uncertain as a mean of 2 n / π.
     is_tall = np.abs(share * height - skirt) > limit * (np.pi / 2 / _LINE) ** 0.5
-    is_bad = is_tall & (np.maximum(2 * np.abs(skirt), np.abs(slope)) < share * np.abs(height))
+    is_bad = is_tall & (rest < share * np.abs(height))
     is_line = ndimage.uniform_filter1d(1.0 * is_bad, _LINE, mode="constant") > 0.9
     return is_bad & ndimage.maximum_filter1d(is_line, _LINE + 6)
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from hpcdeblur.calibration.outliers import rough_noise
+from hpcdeblur.calibration.outliers import REACH, rough_noise
 from hpcdeblur.calibration.precisions import estimate_precisions
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
 from hpcdeblur.io import Observation
@@ -32,8 +32,6 @@ _MOST_RAISED = 1.3
 #: A PSF with this share of its light in one pixel has a FWHM of about two pixels.
 _NARROW_PEAK = 0.2
 _SAMPLE_PIXELS = 400_000
-#: How far a tile's map looks around it.
-_MARGIN = 32
 
 
 @dataclass(frozen=True)
@@ -180,7 +178,7 @@ class Camera(Noise):
             logger.info("About %d outlying pixels will be left out.", float(f"{count:.2g}"))
 
     def fit_maps(self, images: Images, region: Region) -> dict[str, Array]:
-        around = intersect(grow(region, (_MARGIN, _MARGIN)), whole(images.data.shape))
+        around = intersect(grow(region, (REACH, REACH)), whole(images.data.shape))
         pixels = Pixels.read(images.data, images.noise_map, images.maps.get("flat"), around)
         outliers = np.zeros(pixels.values.shape, bool)
         if self.sharpness is not None:

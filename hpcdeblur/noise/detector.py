@@ -73,7 +73,10 @@ def fit_detector(
     """
     if not tiles or min(tiles[0].values.shape) < correlation.SIDE:
         return None
-    fitter, step = CurveFitter(kernel, floor, has_flat), quantum(tiles[0].values)
+    fitter, step = (
+        CurveFitter(kernel, floor, has_flat),
+        quantum(np.concatenate([tile.values.ravel() for tile in tiles])),
+    )
 
     def fit_curve(tiles: Sequence[Pixels], lags: Array | None = None) -> CurveFit | None:
         found = fitter(tiles, lags)

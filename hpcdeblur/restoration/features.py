@@ -18,11 +18,8 @@ from hpcdeblur.model.problem import Problem
 from hpcdeblur.model.types import Array
 from hpcdeblur.solvers.cg import conjugate_gradients
 
-#: A spot is found from this many SDs. Noise makes about five in a million pixels.
-SIGNIFICANT = 4.5
-#: Where the data surely hold something, its missing light counts as a spot from the first of these
-#: SDs. Under the second, nothing is given back.
-_LACKING, _CHANCE = 2.5, 1.5
+#: A spot is found from this many SDs. Noise makes about forty in a million pixels.
+SIGNIFICANT = 4.0
 #: In widths of the PSF. The data cannot tell a smaller spot from this, and only stars are points.
 _LEAST_SIZE = 0.6
 _ROUNDS, _STEPS = 2, 12
@@ -56,19 +53,20 @@ def restore_features(problem: Problem, scene: Array, has_floor: bool = False) ->
 def _find(match: Match, whole: Array, blur: Blur, has_floor: bool) -> _Spots:
     """``whole`` is the significance of all that the data hold above the ground."""
     lacking, side = match.significance, 2 * round(math.hypot(match.size, blur.kernel.width)) + 1
-    agreed = lacking * (lacking * whole > 0)
+    is_agreed = lacking * whole > 0
 
     def peaks(values: Array) -> Array:
         return (values == ndimage.maximum_filter(values, side)) & (values > SIGNIFICANT)
 
-    sought = np.abs(agreed if has_floor else lacking)
-    is_lacking = peaks(sought * np.where(np.abs(whole) > SIGNIFICANT, SIGNIFICANT / _LACKING, 1))
-    is_whole = peaks(np.abs(whole)) & ~ndimage.maximum_filter(is_lacking, side) & (agreed != 0)
-    at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > _CHANCE))
+    sought = np.abs(lacking * is_agreed if has_floor else lacking)
+    # Where the data surely hold something, half the evidence will do for the light that it lacks.
+    is_lacking = peaks(sought * np.where(np.abs(whole) > SIGNIFICANT, 2, 1))
+    is_whole = peaks(np.abs(whole)) & ~ndimage.maximum_filter(is_lacking, side) & is_agreed
+    at = np.nonzero((is_lacking | is_whole) & (np.abs(lacking) > 1))
     where = np.where(is_lacking[at], _summits(np.abs(lacking), at), _summits(np.abs(whole), at))
     places = _bilinear(where, blur.shape)
     size = match.size if has_floor else max(match.size, _LEAST_SIZE * blur.kernel.width)
-    return _Spots(size, places, match.precision[at], lacking[at] ** 2 - _CHANCE**2)
+    return _Spots(size, places, match.precision[at], lacking[at] ** 2 - 1)
 
 
 def _summits(values: Array, at: tuple[Array, ...]) -> Array:

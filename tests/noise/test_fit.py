@@ -148,6 +148,21 @@ def test_a_bad_column_goes_and_a_real_line_stays(rng, caplog):
     assert f"Left out {outliers.sum()} outlying pixels" in caplog.text
 
 
+def test_a_fine_grating_is_no_set_of_bad_columns(rng):
+    psf, scene = normalise_psf(gaussian(1.0)), np.zeros((SIDE, SIDE))
+    scene[30:100, 40:90:3] = 200
+    data = signal.fftconvolve(scene, psf, "same") + rng.normal(size=scene.shape)
+    assert fit(data, psf).noise.name == "constant"
+
+
+def test_a_nearly_empty_tile_does_not_set_the_rounding(rng):
+    light = np.where(np.arange(384) < 300, 300, 4300) * np.ones((192, 1))
+    data = rng.poisson(ndimage.gaussian_filter(light, 1.5)).astype(float)
+    data[:, :192] = np.nan
+    data[5, 5:9] = 300, 450, 600, 750
+    assert np.median(fit(data).maps["sd"][:, 200:280]) == pytest.approx(300**0.5, rel=0.1)
+
+
 def test_units_change_nothing_and_tiles_leave_no_seams(rng):
     light = 2000 * blurred()
     noise = correlated_noise(rng, light.shape, "blur") + tracks(rng, light.shape, 8)
