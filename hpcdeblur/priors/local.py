@@ -140,7 +140,8 @@ class Local(Prior):
 
 def _doubt(problem: Problem, pilot: Pilot, field: Field) -> Array:
     """How far the mean would move if the pilot's thin features were thinner."""
-    change = pilot.flatness * narrowing(pilot.scene, problem.blur.kernel.width)
+    width, has_floor = problem.blur.kernel.width, pilot.height is not None
+    change = pilot.flatness * narrowing(pilot.scene, width, has_floor)
     operator = PrecisionOperator(problem.blur, field, 1.0, problem.ratio, problem.data_weights)
     pull = field.add_product(change, problem.ratio, np.zeros_like(change))
     return solve(operator, pull, tolerance=0.001, relative=0.02, steps=100)[0]

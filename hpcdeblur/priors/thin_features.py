@@ -17,10 +17,13 @@ _POWER = 6
 _TINY = 1e-6
 
 
-def narrowing(scene: Array, width: float) -> Array:
-    """The change that makes each thin feature, bright or dark, narrower at the same flux."""
+def narrowing(scene: Array, width: float, has_floor: bool = False) -> Array:
+    """The change that makes each thin feature, bright or dark, narrower at the same flux.
+
+    Above a floor, the gap between two stars is no feature: it could not be any deeper.
+    """
     side, change = 2 * round(_THIN * width) + 1, np.zeros_like(scene)
-    for sign in 1, -1:
+    for sign in (1,) if has_floor else (1, -1):
         light = ndimage.white_tophat(sign * scene, side)
         profile = ndimage.gaussian_filter(light, width / 2)
         narrow = light * (profile / (ndimage.maximum_filter(profile, side) + _TINY)) ** _POWER
