@@ -62,8 +62,8 @@ def estimate_precisions(
 
     NaN in ``data`` marks a pixel without data. About a million pixels are read, however large
     the image. A ``noise_map`` fixes the noise, and ``noise_sd`` is then only a typical level:
-    the one given, or else the map's median. With ``shows_noise``, no warning
-    says that it has none.
+    the one given, or else the map's median. If other evidence ``shows_noise``, no warning says
+    that the image has none.
     """
     if noise_sd is not None and prior_precision is not None:
         return Precisions(noise_sd, prior_precision)

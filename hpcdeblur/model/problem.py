@@ -36,6 +36,11 @@ class Problem:
         """The smooth prior's precision in standard units, δ/λ."""
         return self.prior_precision * self.noise_sd**2
 
+    @property
+    def weights(self) -> Array:
+        """``data_weights``, or ones where every pixel counts alike."""
+        return np.ones_like(self.data) if self.data_weights is None else self.data_weights
+
     def prior(self, weights: Sequence[Array] | None = None) -> Laplacian:
         return Laplacian(self.blur.boundary, weights)
 

@@ -20,8 +20,7 @@ _WINDOW, _CHANCE = 2.5, 2.0
 
 def noise_excess(problem: Problem, scene: Array) -> Array:
     """The variance at each pixel over the stated one, and at least 1. Any rough fit will do."""
-    blur, weights = problem.blur, problem.data_weights
-    weights = np.ones_like(problem.data) if weights is None else weights
+    blur, weights = problem.blur, problem.weights
     # Under the sharpest PSF, the most can be scene.
     kernel, (rows, columns) = blur.kernels[0], problem.data.shape
     margins = [(side, side) for side in kernel.shape]

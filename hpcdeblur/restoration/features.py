@@ -39,8 +39,7 @@ class _Spots(NamedTuple):
 def restore_features(problem: Problem, scene: Array, has_floor: bool = False) -> Array:
     """With a floor, a dark spot must be darker than the sky, or stars would get their rings."""
     blur, data, width = problem.blur, problem.data, problem.blur.kernel.width
-    weights = np.ones_like(data) if problem.data_weights is None else problem.data_weights
-    weights = lenient(weights, blur.forward(scene - ground(scene, width)))
+    weights = lenient(problem.weights, blur.forward(scene - ground(scene, width)))
     for _ in range(_ROUNDS):
         residual, found = data - blur.forward(scene), []
         for match in match_spots(blur, residual, weights):

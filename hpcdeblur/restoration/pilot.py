@@ -141,8 +141,7 @@ def at_increments(values: Array, increments: Array) -> Array:
 
 def _noisier(problem: Problem, factor: Array | float) -> Problem:
     """The same with its noise's variance multiplied."""
-    weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
-    return replace(problem, data_weights=(weights / factor).astype(np.float32))
+    return replace(problem, data_weights=(problem.weights / factor).astype(np.float32))
 
 
 def _local_noise(problem: Problem) -> Array:
@@ -198,8 +197,7 @@ def _refit_stars(problem: Problem, scene: Array, floor: Floor) -> Array:
 
 def _refit_sky(problem: Problem, scene: Array) -> Array:
     """The floor has clipped the sky's noise on one side. What stands out is no part of the sky."""
-    weights = np.ones_like(problem.data) if problem.data_weights is None else problem.data_weights
-    residual = problem.data - problem.blur.forward(scene)
+    weights, residual = problem.weights, problem.data - problem.blur.forward(scene)
     pull = np.sqrt(weights) * np.clip(np.sqrt(weights) * residual, -SIGNIFICANT, SIGNIFICANT)
     total, count = (ndimage.gaussian_filter(values, _SKY_WINDOW) for values in (pull, weights))
     return scene + problem.blur.extend(total / (count + 1e-3))

@@ -12,6 +12,7 @@ from numpy.polynomial.polynomial import polyvander2d
 from scipy import ndimage
 
 from hpcdeblur.calibration.tiles import PIXEL_BUDGET, informative_tiles
+from hpcdeblur.model.matched import ground
 from hpcdeblur.model.neighbours import running_median
 from hpcdeblur.model.problem import Likelihood, Problem
 from hpcdeblur.model.types import Array
@@ -47,7 +48,7 @@ def find_sky(likelihood: Likelihood) -> float | None:
         known = ~np.isnan(tile.values)
         noise_sd = 1.0 if tile.noise_sd is None else tile.noise_sd / likelihood.noise_sd
         image, peak, halo = _bands(problem.data, width)
-        relief = (image - running_median(image, 2 * round(5 * width) + 1)) / noise_sd
+        relief = (image - ground(image, width)) / noise_sd
         is_source = known & (relief > _LEAST_PEAK) & (image == ndimage.maximum_filter(image, 5))
         level = image.astype(np.float64) + problem.offset / problem.noise_sd
         # Every few pixels are enough for the sky.
